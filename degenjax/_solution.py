@@ -1,0 +1,164 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from degenjax._pytree import Record
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Solution.status` compares with these."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    MAX_STEPS = 3
+    STALLED = 4
+    NOT_FINITE = 5
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SOLVED: "The point and its multipliers pass the test of the problem.",
+    Status.INFEASIBLE: (
+        "The constraint violation has a local minimum above zero. Check the constraints, or try "
+        "other starts with `sweep`."
+    ),
+    Status.UNBOUNDED: "The objective falls without limit. Add the missing bounds or constraints.",
+    Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or try another start.",
+    Status.STALLED: (
+        "No step makes progress. Check that the functions are smooth and well scaled, loosen "
+        "`tol`, or try another start."
+    ),
+    Status.NOT_FINITE: (
+        "A function or derivative is NaN or infinite. Start inside the functions' domain, or "
+        "state that domain with `bounds`."
+    ),
+}
+
+
+class Stationarity(enum.IntEnum):
+    """The stationarity class of a point, from weakest to strongest.
+
+    The classes differ in the multipliers (g, h) of pairs with G = H = 0: any for W (weak),
+    g·h >= 0 for C (Clarke), g, h > 0 or g·h = 0 for M (Mordukhovich), g, h >= 0 for S (strong).
+    """
+
+    NONE = 0
+    W = 1
+    C = 2
+    M = 3
+    S = 4
+
+
+class StepKind(enum.IntEnum):
+    """The step that led to an iterate. `History.kind` compares with these."""
+
+    NONE = 0  # padding past the last step
+    START = 1
+    INTERIOR = 2
+    AUGMENTED_LAGRANGIAN = 3
+    PROJECTED_NEWTON = 4
+    NEWTON = 5
+    DAMPED_NEWTON = 6
+    GRADIENT = 7
+    SQP = 8
+    ACTIVE_SET = 9
+    NEGATIVE_CURVATURE = 10
+    MULTIPLIER_UPDATE = 11
+    RESTART = 12
+
+
+class Multipliers(Record):
+    """Multipliers of `f + eq·λ + ineq·μ − G·g − H·h − (x − lower)·l − (upper − x)·u`.
+
+    Each field is shaped like the value of its constraint, and `lower` and `upper` like `x`. In
+    a warm start, a field left at None counts as zero.
+    """
+
+    eq: Any = None
+    ineq: Any = None
+    g: Any = None
+    h: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+class History(Record):
+    """The iterates of a run, stacked on a leading axis of length `max_steps + 1`.
+
+    Entry 0 is the start. Entries past `Solution.steps` are NaN, of kind `StepKind.NONE`.
+    """
+
+    x: Any
+    multipliers: Multipliers
+    objective: Array
+    residual: Array
+    kind: Array
+
+
+class Solution(Record):
+    """The result of a solve, as a pytree.
+
+    Attributes:
+        x: The point, shaped like `x0`. After a failure, the best finite point seen.
+        objective: Its value.
+        multipliers: Its multipliers. Passing them back is a warm start.
+        status: Why the run ended, a `Status`.
+        success: Whether `x` and `multipliers` pass the test of the problem to `tol`.
+        stationarity: The `Stationarity` class that the multipliers show.
+        residual: The largest error in feasibility, stationarity and complementarity.
+        infeasibility: The largest violation of a constraint, a bound or a pair.
+        steps: The number of steps taken.
+        differentiable: Whether `jax.grad` through this solution is the true derivative.
+        history: A `History` if one was asked for, else None.
+    """
+
+    x: Any
+    objective: Array
+    multipliers: Multipliers
+    status: Array
+    success: Array
+    stationarity: Array
+    residual: Array
+    infeasibility: Array
+    steps: Array
+    differentiable: Array
+    history: History | None = None
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or not hasattr(self.status, "__array__"):
+            fields = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self))
+            return f"Solution({', '.join(fields)})"
+        return _describe_batch(self) if np.ndim(self.status) else _describe(self)
+
+
+def _describe(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    with np.printoptions(precision=8, threshold=12, suppress=True, legacy="1.25"):
+        x = str(jax.tree.map(np.asarray, solution.x))
+    lines = [
+        f"Solution: {status.name} after {int(solution.steps)} steps",
+        f"  x             {x}",
+        f"  objective     {float(solution.objective):.10g}",
+        f"  stationarity  {Stationarity(int(solution.stationarity)).name}",
+        f"  residual      {float(solution.residual):.1e}",
+    ]
+    if status != Status.SOLVED:
+        lines += [f"  infeasibility {float(solution.infeasibility):.1e}", f"  {status.advice}"]
+    return "\n".join(lines)
+
+
+def _describe_batch(solutions: Solution) -> str:
+    codes, counts = np.unique(np.asarray(solutions.status), return_counts=True)
+    tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+    return f"Solution, a batch of shape {np.shape(solutions.status)}: {tally}"

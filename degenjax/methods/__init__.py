@@ -1,0 +1,11 @@
+"""The methods that `solve` and `sweep` accept, and what is needed to write another."""
+
+from degenjax._form import Iterate, StandardForm
+from degenjax.methods._base import Method, State
+
+__all__ = [
+    "Iterate",
+    "Method",
+    "StandardForm",
+    "State",
+]
