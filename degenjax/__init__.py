@@ -1,6 +1,6 @@
 """JAX solvers for degenerate programs and programs with complementarity constraints."""
 
-from degenjax import methods
+from degenjax import methods, problems
 from degenjax._problem import Box, Problem
 from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
 from degenjax._solve import solve
@@ -15,5 +15,6 @@ __all__ = [
     "Status",
     "StepKind",
     "methods",
+    "problems",
     "solve",
 ]
