@@ -4,17 +4,24 @@ from degenjax import methods, problems
 from degenjax._problem import Box, Problem
 from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
 from degenjax._solve import solve
+from degenjax._starts import sobol_starts, uniform_starts
+from degenjax._sweep import Minimum, Sweep, sweep
 
 __all__ = [
     "Box",
     "History",
+    "Minimum",
     "Multipliers",
     "Problem",
     "Solution",
     "Stationarity",
     "Status",
     "StepKind",
+    "Sweep",
     "methods",
     "problems",
+    "sobol_starts",
     "solve",
+    "sweep",
+    "uniform_starts",
 ]

@@ -1,0 +1,82 @@
+"""Runs a sweep chunk by chunk: from Python when it is eager, else in a compiled loop."""
+
+import collections
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from degenjax._solution import Solution
+from degenjax._sweep._chunks import Batch, Lanes, solve_chunk
+
+# Chunks that are queued while an earlier one is awaited. Ctrl-C waits for no more than these.
+_AHEAD = 2
+_SECONDS_BEFORE_BAR = 2
+
+_compiled_chunk = jax.jit(solve_chunk, static_argnames="mesh")
+
+
+def run_eagerly(
+    batch: Batch, lanes: Lanes, size: int, mesh: Mesh | None, progress: bool
+) -> Solution:
+    """Slices and joins in NumPy, so that nothing compiled depends on the number of starts."""
+    count, lanes = lanes.count, jax.tree.map(np.asarray, lanes)
+    devices = 1 if mesh is None else mesh.size
+    results: Any = None
+    queue: collections.deque[tuple[np.ndarray, Solution]] = collections.deque()
+
+    def collect() -> int:
+        nonlocal results
+        index, solutions = queue.popleft()
+        solutions = jax.device_get(solutions)
+        if results is None:
+            results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), solutions)
+        wanted = index < count
+        for whole, part in zip(*map(jax.tree.leaves, (results, solutions)), strict=True):
+            whole[index[wanted]] = part[wanted]
+        return int(wanted.sum())
+
+    hidden = None if progress and jax.process_index() == 0 else True
+    with tqdm(
+        total=count, unit="start", delay=_SECONDS_BEFORE_BAR, leave=False, disable=hidden
+    ) as bar:
+        for first in range(0, count, size * devices):
+            index = first + _dealt(size, devices)
+            chunk = _take(lanes, index)
+            queue.append((index, _compiled_chunk(batch, chunk, index < count, mesh)))
+            if len(queue) > _AHEAD:
+                bar.update(collect())
+        while queue:
+            bar.update(collect())
+    return results
+
+
+@functools.partial(jax.jit, static_argnames=("size", "mesh"))
+def run_traced(batch: Batch, lanes: Lanes, size: int, mesh: Mesh | None) -> Solution:
+    """Shapes are fixed under a transformation, so the chunks shrink to fit the starts."""
+    count, devices = lanes.count, 1 if mesh is None else mesh.size
+    chunks = -(-count // (size * devices))
+    size = -(-count // (chunks * devices))
+    index = jnp.arange(chunks * size * devices).reshape(chunks, -1)
+
+    def solve(index: Any) -> Solution:
+        return solve_chunk(batch, _take(lanes, index), index < count, mesh)
+
+    if chunks == 1:
+        return jax.tree.map(lambda leaf: leaf[:count], solve(index[0]))
+    solutions = jax.lax.map(solve, index)
+    return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:count], solutions)
+
+
+def _dealt(size: int, devices: int) -> np.ndarray:
+    """The order of a chunk's starts. Devices take turns, so that a short chunk is spread evenly."""
+    return np.arange(size * devices).reshape(size, devices).T.ravel()
+
+
+def _take(lanes: Lanes, index: Any) -> Lanes:
+    """The lanes at `index`, with the last one standing in for those past the end."""
+    return jax.tree.map(lambda leaf: leaf.take(index, axis=0, mode="clip"), lanes)
