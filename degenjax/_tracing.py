@@ -71,7 +71,7 @@ def _value(function: Any, name: str, args: tuple[Any, ...]) -> Any:
     for leaf in jax.tree.leaves(value):
         if not isinstance(leaf, NUMERIC) or jnp.iscomplexobj(leaf):
             raise TypeError(f"`{name}` must return real numbers, but it returns {leaf!r}.")
-        if jnp.result_type(leaf) == bool and np.size(leaf):
+        if jnp.issubdtype(jnp.result_type(leaf), bool) and np.size(leaf):
             raise TypeError(f"`{name}` returns a comparison. Return the difference of its sides.")
     return value
 

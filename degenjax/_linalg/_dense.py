@@ -74,7 +74,7 @@ class DenseAlgebra:
         eps = jnp.finfo(scale.dtype).eps
         jacobian = _masked(scale[:, None] * local.jacobian, (scale != 0)[:, None] & free)
         hessian = _masked(local.hessian, free[:, None] & free)
-        left, inverse, right = _truncated_svd(jacobian, threshold)
+        left, inverse, right, truncated = _truncated_svd(jacobian, threshold)
         null = jnp.diag(free.astype(scale.dtype)) - right.T @ right
 
         # The rest of the space gets a harmless eigenvalue of the Hessian's own size.
@@ -92,7 +92,8 @@ class DenseAlgebra:
             dx = jnp.where(free, normal + null @ (vectors @ (compliance * (reduced @ vectors))), 0)
             return dx, scale * (left @ (inverse * (right @ (a - hessian @ dx))))
 
-        return Projected(solve, curvatures[0] >= -jnp.sqrt(eps) * size, ~jnp.any(flat))
+        convex = curvatures[0] >= -jnp.sqrt(eps) * size
+        return Projected(solve, convex, ~jnp.any(flat), truncated)
 
 
 def _masked(matrix: Array, keep: Array) -> Array:
@@ -100,11 +101,12 @@ def _masked(matrix: Array, keep: Array) -> Array:
     return jnp.where(keep & jnp.isfinite(matrix), matrix, 0)
 
 
-def _truncated_svd(matrix: Array, threshold: Array) -> tuple[Array, Array, Array]:
-    """U, 1/σ and Vᵀ, with the last two zeroed where σ is below the threshold or rounding error."""
+def _truncated_svd(matrix: Array, threshold: Array) -> tuple[Array, Array, Array, Array]:
+    """U, 1/σ and Vᵀ, the last two zeroed where σ is negligible; and whether the threshold cut."""
     if matrix.shape[0] == 0:
-        return jnp.zeros((0, 0), matrix.dtype), jnp.zeros(0, matrix.dtype), matrix
+        return matrix[:, :0], jnp.zeros(0, matrix.dtype), matrix, jnp.asarray(False)
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     rounding = 100 * jnp.finfo(matrix.dtype).eps * values[0]
     kept = values > jnp.maximum(threshold, rounding)
-    return left, jnp.where(kept, 1 / jnp.where(kept, values, 1), 0), kept[:, None] * right
+    inverse = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
+    return left, inverse, kept[:, None] * right, jnp.any(~kept & (values > rounding))

@@ -45,11 +45,13 @@ class Projected(NamedTuple):
             symmetric, and both results are zero off the active rows and free variables.
         convex: Whether H has no negative eigenvalue on the null space of J.
         regular: Whether H is nonsingular there.
+        truncated: Whether the threshold cut off a singular value above rounding error.
     """
 
     solve: Callable[[Array, Array], tuple[Array, Array]]
     convex: Array
     regular: Array
+    truncated: Array | bool = False
 
 
 class Algebra(Protocol):

@@ -2,8 +2,10 @@
 
 from degenjax._form import Iterate, StandardForm
 from degenjax.methods._base import Method, State
+from degenjax.methods._hybrid import Hybrid
 
 __all__ = [
+    "Hybrid",
     "Iterate",
     "Method",
     "StandardForm",

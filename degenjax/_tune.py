@@ -1,0 +1,12 @@
+"""Constants of the default method."""
+
+import types
+
+T = types.SimpleNamespace(
+    curv=1.0, gsize=10.0, unit_min=1e-6, row_min=1e-2, row_cap=1.0, tau=1.0, theta_min=1e-2, onpath=10.0,
+    narrow=0.5, cap=100.0, dualcap=1e10, dexp=0.575, kick=1.0, kicks=10, shift_down=5.0, shift_up=8.0,
+    shift0=1e-2, short=1e-2, short_cost=10, patience=100, patience_al=400, dfac=0.01, kappa=10.0,
+    al_tol=1.0, al_exit=1.0, mu_lin=0.2, mu_pow=1.5, funnel=100.0, spush=0.3, dual0=1.0, handover=1e-4,
+    al_delta=0.1, push=0.1, far=1e2, thr=0.1, setbacks=3, local_steps=40, radius=1.0, keep=0.0, mu0=0.1,
+    restarts=6, rescue_mu=10.0, rescues=3, branch_mu=1e-4, branches=8, mu_floor=0.1, tighten=1e-2,
+)  # fmt: skip

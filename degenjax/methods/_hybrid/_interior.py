@@ -1,0 +1,164 @@
+"""The global phase: one pass of the interior-point method, or of its rescue."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._form import Iterate
+from degenjax._linalg import Linearization, max_norm
+from degenjax._pytree import Record, select
+from degenjax._tune import T
+from degenjax.methods._hybrid._barrier import Barrier, Point
+from degenjax.methods._hybrid._relaxation import Relaxation, Walls
+from degenjax.methods._hybrid._search import BACKTRACK, move, search
+
+
+class Outcome(enum.IntEnum):
+    """Why the global phase hands control back."""
+
+    GOING = 0
+    ARRIVED = 1  # the barrier problem of the target μ is solved
+    STUCK = 2
+    INFEASIBLE = 3
+    NOT_FINITE = 4
+
+
+class Interior(Record):
+    """The state of the global phase.
+
+    Attributes:
+        rows: The rows of the standard form at the point.
+        target: The μ at which to hand over to the local phase.
+        shift: What the next pass adds to the Hessian; `last_shift` is the last that worked.
+        reach: Where the next line search begins, as a fraction of the longest step.
+        probe: An estimate of the direction of least curvature.
+        curved: Whether the last step followed it; `kicks` counts such steps.
+        trouble: Grows with short steps and with steps at one μ, until the phase gives up.
+        rescuing: Whether steps minimize the augmented Lagrangian of `anchor` and `delta`.
+        violation: The infeasibility when those two were last updated.
+    """
+
+    point: Point
+    rows: Array
+    mu: Array
+    target: Array
+    shift: Array
+    last_shift: Array
+    reach: Array
+    length: Array
+    funnel: Array
+    probe: Array
+    curved: Array
+    kicks: Array
+    trouble: Array
+    rescuing: Array
+    anchor: Array
+    delta: Array
+    violation: Array
+    outcome: Array
+
+    def iterate(self, relaxation: Relaxation, walls: Walls) -> Iterate:
+        """The point in terms of the standard form."""
+        y = relaxation.multipliers(self.rows, self.point.dual)
+        return Iterate(self.point.x, y, *walls.sides(relaxation.scaling.unit * self.point.z))
+
+
+def least_delta(dtype: jnp.dtype) -> float:
+    """The condensed matrix holds 1/δ, and must keep some digits of the Hessian beside it."""
+    return float(jnp.finfo(dtype).eps) ** T.dexp
+
+
+def interior_pass(
+    relaxation: Relaxation, walls: Walls, old: Interior
+) -> tuple[Interior, Array, Array]:
+    """Tries one step. Returns the new state, whether it moved, and the objective if it did."""
+    point = old.point
+    local = relaxation.form.linearize(point.x, old.iterate(relaxation, walls).y)
+    error = _barrier(relaxation, walls, old).error(local, point)
+    state = _next_subproblem(relaxation, old, error)
+    barrier = _barrier(relaxation, walls, state)
+
+    direction = barrier.direction(local, point, state.shift, state.probe)
+    # Newton steps alone never leave a line of symmetry, so short ones get negative curvature.
+    kick = jnp.sqrt(state.mu) * T.kick - max_norm(direction.dx)
+    curved = (direction.curvature < -0.01 * state.shift) & (state.shift > 0)
+    curved &= (kick > 0) & (state.kicks < T.kicks)
+    kick = jnp.where(direction.probe @ direction.dx < 0, -kick, kick)
+    step = barrier.complete(local, point, direction.dx + jnp.where(curved, kick * direction.probe, 0))
+    trial = search(barrier, local, point, step, state.reach, state.funnel, state.rescuing)
+
+    moved = direction.definite & trial.accepted & (state.outcome == Outcome.GOING.value)
+    shift = state.shift / T.shift_down
+    stepped = state.replace(
+        point=move(barrier, point, step, trial),
+        rows=trial.rows,
+        shift=jnp.where(shift < 1e-20, 0, shift),
+        last_shift=jnp.where(state.shift > 0, state.shift, state.last_shift),
+        reach=jnp.ones_like(state.reach),
+        length=trial.length,
+        funnel=trial.funnel,
+        probe=jnp.where((state.shift > 0) & (direction.curvature < jnp.inf), direction.probe, state.probe),
+        curved=curved,
+        kicks=state.kicks + curved,
+        trouble=state.trouble + jnp.where(trial.length < T.short, T.short_cost, 1),
+    )
+    state = select(moved, stepped, _retry(state, local, barrier, direction.definite, curved))
+
+    hopeless = (state.reach < BACKTRACK**5) | (state.shift > 1e20)
+    hopeless |= state.trouble > jnp.where(state.rescuing, T.patience_al, T.patience)
+    outcome = jnp.where(hopeless, Outcome.STUCK.value, Outcome.GOING.value)
+    outcome = jnp.where(jnp.isfinite(error + local.objective), outcome, Outcome.NOT_FINITE.value)
+    outcome = jnp.where(state.outcome == Outcome.GOING.value, outcome, state.outcome)
+    return state.replace(outcome=outcome), moved, trial.objective
+
+
+def _violation(relaxation: Relaxation, state: Interior) -> Array:
+    return max_norm(relaxation.values(state.rows, state.mu) + state.point.slack)
+
+
+def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
+    tiny = T.dfac * jnp.minimum(state.mu, _violation(relaxation, state))
+    delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least_delta(tiny.dtype)))
+    anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
+    return Barrier(relaxation, walls, state.mu, delta, anchor)
+
+
+def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> Interior:
+    """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
+    violation, mu = _violation(relaxation, state), state.mu
+    tolerance = T.kappa * mu
+    solved = (error <= jnp.where(state.rescuing, jnp.minimum(tolerance, T.al_tol * jnp.maximum(mu, violation)), tolerance)) & ~state.curved
+    on_path = solved & (~state.rescuing | (violation <= T.al_exit * mu))
+    updates = state.rescuing & solved & ~on_path
+    progress = violation <= 0.5 * state.violation
+    runs_away = state.rescuing & (violation > 10 * jnp.maximum(state.violation, 1))
+    stiffen = (updates & ~progress) | runs_away
+    infeasible = stiffen & (state.delta < least_delta(mu.dtype))
+    arrived = on_path & (mu <= state.target)
+    outcome = jnp.where(infeasible, Outcome.INFEASIBLE.value, Outcome.GOING.value)
+    lower_mu = jnp.maximum(state.target, jnp.minimum(T.mu_lin * mu, mu**T.mu_pow))
+    return state.replace(
+        mu=jnp.where(on_path & ~arrived, lower_mu, mu),
+        funnel=jnp.where(on_path, jnp.maximum(state.funnel, T.funnel), state.funnel),
+        trouble=jnp.where(solved, 0, state.trouble),
+        rescuing=state.rescuing & ~on_path,
+        anchor=jnp.where(updates & progress, state.point.dual, state.anchor),
+        delta=jnp.where(stiffen, state.delta / 10, state.delta),
+        violation=jnp.where(updates | runs_away, violation, state.violation),
+        outcome=jnp.where(arrived, Outcome.ARRIVED.value, outcome),
+    )
+
+
+def _retry(
+    state: Interior, local: Linearization, barrier: Barrier, definite: Array, curved: Array
+) -> Interior:
+    """Prepares another try at the same point, with more shift or a shorter step."""
+    size = max_norm(abs(local.hessian) @ jnp.ones_like(state.point.x)) / barrier.unit
+    first = jnp.where(state.last_shift > 0, state.last_shift / 3, T.shift0 * size + 1e-4)
+    going = state.outcome == Outcome.GOING.value
+    return state.replace(
+        shift=jnp.where(definite | ~going, state.shift, jnp.where(state.shift > 0, T.shift_up * state.shift, first)),
+        reach=jnp.where(definite & going & ~curved, BACKTRACK * state.reach, state.reach),
+        kicks=jnp.where(definite & going & curved, T.kicks, state.kicks),
+    )

@@ -1,0 +1,78 @@
+"""The local phase: identify the active set and the rank, then take a projected Newton step."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._form import Iterate, StandardForm
+from degenjax._linalg import Linearization
+from degenjax._pytree import Record
+from degenjax.methods._hybrid._relaxation import Scaling
+
+
+class ActiveSet(Record):
+    """The rows and bounds that are held as equations.
+
+    Attributes:
+        g_is_zero: For each pair, the side that is held whatever its multiplier's sign.
+    """
+
+    rows: Array
+    lower: Array
+    upper: Array
+    g_is_zero: Array
+
+
+def identify(
+    form: StandardForm, scaling: Scaling, iterate: Iterate, rows: Array, last: ActiveSet
+) -> ActiveSet:
+    """An inequality is active when its multiplier outweighs its slack.
+
+    A pair keeps one side at zero, and treats the other as an inequality. If both sides were
+    active, the one with the larger multiplier is kept, so that a negative multiplier releases
+    its side. With both active this is the tightened problem of IS2008.
+    """
+    y = iterate.y / (scaling.unit * scaling.rows)
+    eq, ineq, holds_g, holds_h = form.split(y + scaling.rows * rows > 0)
+    *_, g, h = form.split(y)
+    *_, had_g, had_h = form.split(last.rows)
+    g_is_zero = jnp.where(had_g & had_h, g >= h, last.g_is_zero)
+    active = jnp.concatenate([jnp.ones_like(eq), ineq, holds_g | g_is_zero, holds_h | ~g_is_zero])
+    fixed = form.lower == form.upper
+    lower = fixed | (iterate.z_lower / scaling.unit >= iterate.x - form.lower)
+    upper = fixed | (iterate.z_upper / scaling.unit >= form.upper - iterate.x)
+    nearer_lower = iterate.x - form.lower <= form.upper - iterate.x
+    lower, upper = lower & (nearer_lower | ~upper), upper & ~(lower & nearer_lower)
+    return ActiveSet(active, lower, upper, g_is_zero)
+
+
+def projected_newton(
+    form: StandardForm,
+    scaling: Scaling,
+    iterate: Iterate,
+    local: Linearization,
+    active: ActiveSet,
+    threshold: Array,
+) -> tuple[Iterate, Array, Array]:
+    """The step of IS2004 on the active set, with the projector taken at the current point.
+
+    With Π the projector onto the left singular vectors of J whose values are below `threshold`,
+
+        H dx + Jᵀ dy = −∇L,    (I − Π)(c + J dx) = 0,    Π dy = 0.
+
+    Returns the new iterate, whether H is convex along the active set, and whether the
+    threshold cut off a singular value.
+    """
+    held = active.lower | active.upper
+    bound = jnp.where(active.lower, form.lower, form.upper)
+    to_bound = jnp.where(held, bound - iterate.x, 0)
+    y = jnp.where(active.rows, iterate.y, 0)
+    system = form.algebra.projected(local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold)
+    gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
+    dx, dy = system.solve(-gradient, -local.rows - local.jacobian @ to_bound)
+
+    z = gradient + local.hessian @ dx + dy @ local.jacobian
+    fixed = form.lower == form.upper
+    z_lower = jnp.where(fixed, jnp.maximum(z, 0), jnp.where(active.lower, z, 0))
+    z_upper = jnp.where(fixed, jnp.maximum(-z, 0), jnp.where(active.upper, -z, 0))
+    x = jnp.where(held, bound, form.clip(iterate.x + dx))
+    return Iterate(x, y + dy, z_lower, z_upper), system.convex, system.truncated

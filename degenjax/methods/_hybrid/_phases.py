@@ -1,0 +1,182 @@
+"""The steps of `Hybrid` that do numerical work. `_decide` says which comes next."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from degenjax._form import StandardForm
+from degenjax._linalg import max_norm
+from degenjax._optimality import assess, infeasibility
+from degenjax._pytree import select
+from degenjax._solution import Stationarity, Status, StepKind
+from degenjax._tune import T
+from degenjax.methods._base import Best, State
+from degenjax.methods._hybrid._barrier import Point
+from degenjax.methods._hybrid._interior import Interior, Outcome, interior_pass
+from degenjax.methods._hybrid._local import ActiveSet, identify, projected_newton
+from degenjax.methods._hybrid._memory import Answer, Local, Memory, Phase
+from degenjax.methods._hybrid._relaxation import Relaxation, Scaling, Walls
+
+
+def scatter(form: StandardForm, seed: Array | int) -> Array:
+    """Entries in (−1, 1) with no pattern that a problem is likely to share."""
+    rates = np.random.default_rng(0).uniform(1, 100, form.n).astype(form.dtype)
+    return jnp.sin(rates * (seed + 1))
+
+
+def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> Interior:
+    """A well-centred start for the global phase at `x`, which lies inside the bounds."""
+    launch, mu = memory.launch, memory.launch.mu
+    relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
+    values, is_inequality = relaxation.values(rows, mu), relaxation.is_inequality
+    slack = jnp.where(is_inequality, jnp.maximum(-values, T.spush * jnp.sqrt(mu)), 0)
+    dual = jnp.where(is_inequality, T.dual0 * mu / jnp.where(is_inequality, slack, 1), 0)
+    z = jnp.where(walls.present, T.dual0 * mu / walls.distances(x), 0)
+    gap, probe = values + slack, scatter(form, 0)
+    zero, one = jnp.zeros_like(mu), jnp.ones_like(mu)
+    return Interior(
+        point=Point(x, slack, dual, z),
+        rows=rows,
+        mu=mu,
+        target=jnp.minimum(mu, T.handover),
+        shift=zero,
+        last_shift=zero,
+        reach=one,
+        length=zero,
+        funnel=T.funnel * jnp.maximum(1, jnp.sum(jnp.abs(gap))),
+        probe=probe / jnp.sqrt(probe @ probe),
+        curved=jnp.asarray(False),
+        kicks=jnp.int32(0),
+        trouble=jnp.int32(0),
+        rescuing=launch.rescuing,
+        anchor=jnp.zeros_like(dual),
+        delta=jnp.minimum(T.al_delta, mu),
+        violation=max_norm(gap),
+        outcome=jnp.int32(Outcome.GOING.value),
+    )
+
+
+def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Array) -> Local:
+    """An attempt of the local phase from a point about `length` away from a solution."""
+    no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
+    active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
+    return Local(active, jnp.int32(0), length, jnp.int32(0), truncates, no, no, no, no)
+
+
+def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
+    """For each pair, whether G is the side nearer to zero."""
+    *_, minus_g, minus_h = form.split(scaling.rows * rows)
+    return minus_g >= minus_h
+
+
+def launch(form: StandardForm, state: State) -> State:
+    """Scales the problem at the point of `Memory.launch`, and starts the global phase there."""
+    memory, walls = state.memory, Walls(form)
+    x = walls.inside(memory.launch.x, T.push * jnp.sqrt(memory.launch.mu))
+    local = form.linearize(x, jnp.zeros(form.m, form.dtype))
+    memory = memory.replace(scaling=Scaling.at(form, local))
+    sides = smaller_side(form, memory.scaling, local.rows)
+    memory = memory.replace(
+        interior=new_interior(form, memory, x, local.rows),
+        local=new_local(form, sides, jnp.where(memory.launch.warm, T.handover, T.handover**0.5).astype(form.dtype), jnp.asarray(True)),
+    )
+    state = _keep_best(form, state, x, local.objective, local.rows)
+    phase = jnp.where(memory.launch.warm, Phase.LOCAL.value, Phase.GLOBAL.value)
+    return state.replace(memory=memory, phase=phase)
+
+
+def _keep_best(form: StandardForm, state: State, x: Array, objective: Array, rows: Array) -> State:
+    """Until a point passes the final test, `State.best` follows the least infeasible one."""
+    candidate = Best(state.best.iterate.replace(x=x), objective, infeasibility(form, x, rows))
+    unsolved = state.memory.answer.stationarity == Stationarity.NONE.value
+    keep = unsolved & candidate.beats(state.best, form.tol)
+    return state.replace(best=select(keep, candidate, state.best))
+
+
+def global_step(form: StandardForm, state: State) -> State:
+    """One pass of the global phase, which counts as a step if it moves."""
+    memory = state.memory
+    relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
+    interior, moved, objective = interior_pass(relaxation, walls, memory.interior)
+    x, objective = interior.point.x, jnp.where(moved, objective, jnp.nan)
+    kind = jnp.where(interior.rescuing, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value)
+    kind = jnp.where(interior.curved, StepKind.NEGATIVE_CURVATURE.value, kind)
+    state = _keep_best(form, state, x, objective, interior.rows)
+
+    # Far out, rounding alone breaks an absolute test of feasibility.
+    far = 1 / form.tol * (1 + max_norm(memory.origin))
+    nearly_feasible = infeasibility(form, x, interior.rows) <= form.tol * (1 + max_norm(x))
+    escapes = (max_norm(x) > far * T.far) | (objective < -far * far * memory.scaling.unit)
+    falls = objective < -far * memory.scaling.unit * 1e-7
+    unbounded = escapes & falls & nearly_feasible
+    state = state.replace(best=select(unbounded, Best(state.best.iterate.replace(x=x), objective, state.best.infeasibility), state.best))
+    state = state.stop_if(unbounded, Status.UNBOUNDED)
+
+    arrived = interior.outcome == Outcome.ARRIVED.value
+    phase = jnp.where(arrived, Phase.LOCAL.value, Phase.DECIDE.value)
+    return state.replace(
+        iterate=interior.iterate(relaxation, walls),
+        memory=memory.replace(interior=interior),
+        steps=state.steps + moved,
+        kind=jnp.where(moved, kind, state.kind),
+        phase=jnp.where(interior.outcome == Outcome.GOING.value, Phase.GLOBAL.value, phase),
+    )
+
+
+def local_step(form: StandardForm, state: State) -> State:
+    """Tests the iterate, and steps from it unless the attempt has converged or failed."""
+    memory, iterate, attempt = state.memory, state.iterate, state.memory.local
+    local = form.linearize(iterate.x, iterate.y)
+    found = assess(form, iterate, local)
+    passes = found.stationarity >= Stationarity.M.value
+
+    first = attempt.steps == 0
+    nearer = smaller_side(form, memory.scaling, local.rows)
+    sides = jnp.where(memory.branch.fixed, memory.branch.g_is_zero, nearer)
+    last = attempt.active.replace(g_is_zero=jnp.where(first, sides, attempt.active.g_is_zero))
+    active = identify(form, memory.scaling, iterate, local.rows, last)
+    # A singular value that vanishes at the solution is of the size of the error, which the last
+    # step bounds. Its square root separates such values from the rest, as ‖Φ‖^θ does in IS2004.
+    threshold = jnp.where(attempt.truncates, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
+    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold)
+
+    length = max_norm(new.x - iterate.x)
+    negligible = length <= 0.01 * form.tol + 10 * jnp.finfo(form.dtype).eps * max_norm(iterate.x)
+    setback = ~first & ~(length < 0.9 * attempt.length)
+    converged = passes & (negligible | setback)
+    broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
+    failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
+    ends = converged | failed
+
+    error = jnp.where(broken, jnp.inf, length)
+    candidate = Best(iterate, found.objective, found.infeasibility)
+    answer = Answer(found.stationarity, error)
+    improves = passes & (attempt.improved | _is_better(form, candidate, answer, state))
+    attempt = Local(
+        active=active,
+        steps=attempt.steps + 1,
+        length=length,
+        setbacks=attempt.setbacks + setback,
+        truncates=attempt.truncates,
+        truncated=attempt.truncated | truncated,
+        passed=attempt.passed | passes,
+        improved=attempt.improved | improves,
+        convex=convex,
+    )
+    state = _keep_best(form, state, iterate.x, found.objective, local.rows)
+    state = state.replace(
+        best=select(improves, candidate, state.best),
+        memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | (improves & ((memory.answer.stationarity == 0) | (found.objective < state.best.objective - 100 * form.tol * (1 + jnp.abs(found.objective)))))),
+        phase=jnp.where(ends, Phase.DECIDE.value, Phase.LOCAL.value),
+    )
+    return select(ends, state, state.advance(new, StepKind.PROJECTED_NEWTON.value))
+
+
+def _is_better(form: StandardForm, candidate: Best, answer: Answer, state: State) -> Array:
+    """Of two points that pass, the lower wins. In a tie the stronger, then the more accurate."""
+    held = state.memory.answer
+    gain = state.best.objective - candidate.objective
+    tie = jnp.abs(gain) <= 100 * form.tol * (state.memory.scaling.unit + jnp.abs(candidate.objective))
+    stronger = answer.stationarity - held.stationarity
+    wins_tie = (stronger > 0) | ((stronger == 0) & (answer.error < held.error))
+    return (held.stationarity == Stationarity.NONE.value) | jnp.where(tie, wins_tie, gain > 0)
