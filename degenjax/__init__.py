@@ -1,6 +1,7 @@
 """JAX solvers for degenerate programs and programs with complementarity constraints."""
 
 from degenjax import methods, problems
+from degenjax._ampl import NlModel, read_nl
 from degenjax._problem import Box, Problem
 from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
 from degenjax._solve import solve
@@ -12,6 +13,7 @@ __all__ = [
     "History",
     "Minimum",
     "Multipliers",
+    "NlModel",
     "Problem",
     "Solution",
     "Stationarity",
@@ -20,6 +22,7 @@ __all__ = [
     "Sweep",
     "methods",
     "problems",
+    "read_nl",
     "sobol_starts",
     "solve",
     "sweep",
