@@ -81,12 +81,21 @@ EXAMPLES = (
     ),
     example(
         "is2009-4.21",
-        "Two tangent trigonometric surfaces, with more minimizers far from the origin",
+        "Two tangent trigonometric surfaces, with more minimizers outside the start box",
         Problem(
             lambda x: x @ x,
             eq=rows(lambda x: [jnp.sin(x).sum(), x.sum() + x[0] ** 2 + jnp.sin(x[0] * x[2])]),
         ),
-        [[0, 0, 0]],
+        # All that Newton's method found within distance 6 of zero, from 4000 starts.
+        [
+            [0, 0, 0],
+            [0.009007568877108631, -1.074565506175935, 1.0559652645721684],
+            [-0.2732957922376367, 2.047158372281569, -2.474426062231554],
+            [-1.993402519317579, 1.2029815252331193, -3.120498907194323],
+            [-2.081331767691152, -3.057353337830534, 1.27517980445288],
+            [-3.1392097691028633, -3.1417465237781053, -3.1438216674797705],
+            [-3.154710547685371, -4.466901524456636, -1.3868880967595358],
+        ],
         x0=[0.1, 0.2, 0.3],
         radius=1,
         eq=[0, 0],
