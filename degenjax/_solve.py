@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from degenjax import _driver
+from degenjax._derivatives import differentiate
 from degenjax._form import StandardForm, default_tol
 from degenjax._inputs import NUMERIC, Bounds, as_floats, flat_bounds
 from degenjax._optimality import assess
@@ -142,15 +143,18 @@ def solve_task(task: Task, x0: Any, multipliers: Multipliers | None) -> Solution
 def _conclude(form: StandardForm, method: Method, run: _driver.Run) -> Solution:
     """The final test. Success is decided here, whatever the method believes."""
     iterate, status = run.state.best.iterate, run.state.status
-    found = assess(form, iterate, form.linearize(iterate.x, iterate.y))
+    frozen = jax.lax.stop_gradient(form)
+    local = frozen.linearize(iterate.x, iterate.y)
+    found = assess(frozen, iterate, local)
     success = (found.stationarity >= method.required.value) & (status != Status.UNBOUNDED.value)
     status = jnp.where(status == Status.SOLVED.value, Status.STALLED.value, status)
     status = jnp.where(jnp.any(form.lower > form.upper), Status.INFEASIBLE.value, status)
     success &= jnp.all(form.lower <= form.upper)
+    iterate, objective, differentiable = differentiate(form, iterate, local, success)
     x, multipliers = form.unflatten(iterate)
     return Solution(
         x=x,
-        objective=found.objective,
+        objective=objective,
         multipliers=multipliers,
         status=jnp.where(success, Status.SOLVED.value, status),
         success=success,
@@ -158,6 +162,6 @@ def _conclude(form: StandardForm, method: Method, run: _driver.Run) -> Solution:
         residual=found.residual,
         infeasibility=found.infeasibility,
         steps=run.state.steps,
-        differentiable=jnp.zeros_like(success),
+        differentiable=differentiable,
         history=run.history,
     )
