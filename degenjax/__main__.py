@@ -1,0 +1,7 @@
+"""`python -m degenjax` is the command `degenjax`."""
+
+import sys
+
+from degenjax._cli import main
+
+sys.exit(main())

@@ -1,0 +1,102 @@
+"""Solves a file or a library example as the settings say."""
+
+import dataclasses
+import errno
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from degenjax import problems
+from degenjax._ampl import NlModel, beside, read_nl
+from degenjax._cli._process import every_device
+from degenjax._cli._settings import Settings
+from degenjax._solution import Solution
+from degenjax._solve import solve
+from degenjax._starts import uniform_starts
+from degenjax._sweep import Sweep, sweep
+from degenjax._sweep._result import summarize
+from degenjax.problems import Example
+
+Model = NlModel | Example
+
+# Where a file leaves a variable unbounded, starts are drawn this far out, relative to its own.
+_START_RADIUS = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A finished run.
+
+    Attributes:
+        result: One solution for each start.
+        replay: The run from the best start, with its history if that was asked for.
+    """
+
+    model: Model
+    result: Sweep
+    replay: Solution | None
+
+    def in_own_sense(self, objective: Any) -> float:
+        """An objective value of the problem, as the model's author would state it."""
+        maximize = isinstance(self.model, NlModel) and self.model.maximize
+        return (-1.0 if maximize else 1.0) * float(objective) + 0.0
+
+
+def load_model(name: str, settings: Settings) -> Model:
+    """The file of this name or else, if the name is not a path, the library example."""
+    if not Path(name).is_file() and name.lower() in problems.names():
+        return problems.get(name.lower())
+    path = Path(name)
+    if not path.is_file():
+        path = beside(path, ".nl", ".nl.gz") or path
+    if not path.exists():
+        cause = "no such file, and no such example in `degenjax list`"
+        raise FileNotFoundError(errno.ENOENT, cause, name)
+    return load_file(path, settings)
+
+
+def load_file(path: Path, settings: Settings) -> NlModel:
+    return read_nl(path, objective=settings.objno - 1 if settings.objno else None)
+
+
+def run_job(model: Model, settings: Settings, history: bool = False) -> Outcome:
+    options: dict[str, Any] = {
+        "method": settings.method,
+        "tol": settings.tol,
+        "max_steps": settings.max_steps,
+    }
+
+    def solve_from(x0: np.ndarray, multipliers: Any = None) -> Solution:
+        shown: dict[str, Any] = {"history": history, "verbose": settings.verbose}
+        solution = solve(model.problem, x0, multipliers=multipliers, **shown, **options)
+        solution = jax.device_get(solution)
+        jax.effects_barrier()  # The log must end before the report begins.
+        return solution
+
+    if settings.starts == 1:
+        # An example's multipliers are its answer, whereas a file's are part of its start.
+        solution = solve_from(model.x0, model.multipliers if isinstance(model, NlModel) else None)
+        batch = jax.tree.map(lambda leaf: leaf[None], solution.replace(history=None))
+        return Outcome(model, summarize(batch), solution)
+    mesh = every_device()
+    drawn = uniform_starts(settings.seed, settings.starts - 1, *_box(model))
+    starts = np.vstack([model.x0, drawn])
+    result = jax.device_get(sweep(model.problem, starts, mesh=mesh, **options))
+    if not (history or settings.verbose):
+        return Outcome(model, result, None)
+    best = np.argmax((result.solutions.x == result.best.x).all(axis=1))
+    return Outcome(model, result, solve_from(starts[best]))
+
+
+def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(model, Example):
+        return model.box
+    lower, upper = np.sort(model.bounds, axis=0)
+    center = np.clip(np.nan_to_num(model.x0, posinf=0, neginf=0), lower, upper)
+    radius = _START_RADIUS * np.maximum(1, np.abs(center))
+    return (
+        np.where(np.isfinite(lower), lower, center - radius),
+        np.where(np.isfinite(upper), upper, center + radius),
+    )

@@ -1,0 +1,46 @@
+"""Settings of the whole process, which only a program may choose."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+
+def prepare() -> None:
+    """Turns on float64 and the compile cache, and lets Ctrl-C end the process at once."""
+    # Python's own handler would wait for a compilation or a solve to finish.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        # Without a home folder to write to, every run compiles.
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = _cache_home() / "degenjax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _cache_home() -> Path:
+    if chosen := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def every_device() -> Mesh | None:
+    """A mesh over all accelerators or else all cores. Call it before anything is computed."""
+    if jax.config.values["jax_num_cpu_devices"] < 0:
+        affinity = getattr(os, "sched_getaffinity", None)
+        with contextlib.suppress(RuntimeError):  # JAX has started, and keeps its devices.
+            cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+            jax.config.update("jax_num_cpu_devices", cores)
+    return Mesh(np.array(jax.devices()), "starts") if jax.device_count() > 1 else None
