@@ -1,0 +1,143 @@
+"""Finds where the Jacobian and the Hessian can be nonzero, and computes them there by colouring."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import asdex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from degenjax._linalg._interface import Evaluate, Linearization
+from degenjax._linalg._sparse_matrix import Pattern, SparseMatrix, pick
+from degenjax._linalg._sparse_skeleton import skeleton
+
+_SAMPLED_COLUMNS = 32
+
+
+def _first_order(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:
+    """The rows and the gradient of the Lagrangian, whose derivatives are J and H."""
+    (objective, rows), pull_back = jax.vjp(evaluate, x)
+    return rows, *pull_back((jnp.ones_like(objective), y))
+
+
+class Structure:
+    """The sparsity of J and H that holds at every point, for any multipliers and parameters."""
+
+    def __init__(self, evaluate: Evaluate, n: int, m: int, dtype: Any) -> None:
+        self._x, y = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((m,), dtype)
+        self._n, self._m = n, m
+        self._skeleton = skeleton(
+            lambda x, y: jnp.concatenate(_first_order(evaluate, x, y)), self._x, y
+        )
+
+    def estimated_entries(self) -> float:
+        """The number of entries in J and H, from a sample of their columns.
+
+        Full detection needs memory for every entry, which a dense problem would exhaust.
+        """
+        count = min(self._n, _SAMPLED_COLUMNS)
+        columns = np.random.default_rng(0).choice(self._n, count, replace=False)
+
+        def sampled(values: Array) -> Array:
+            return self._skeleton(jnp.zeros(self._n, values.dtype).at[columns].set(values))
+
+        found = asdex.jacobian_sparsity(sampled, np.zeros(count, self._x.dtype))
+        # A few full columns must not speak for the rest, so the fullest two are left out.
+        sizes = np.sort(np.bincount(found.cols, minlength=count))
+        return self._n * float(np.mean(sizes[: max(1, count - 2)]))
+
+    def patterns(self) -> tuple[Pattern, Pattern]:
+        """The patterns of J and H."""
+        found = asdex.jacobian_sparsity(self._skeleton, np.zeros(self._n, self._x.dtype))
+        entries = np.ones(found.nnz, bool), (found.rows, found.cols)
+        stacked = scipy.sparse.csr_array(entries, shape=found.shape)
+        jacobian, hessian = stacked[: self._m], stacked[self._m :]
+        return _pattern(jacobian), _pattern(hessian + hessian.T)
+
+
+def _pattern(matrix: Any) -> Pattern:
+    entries = matrix.tocsr().sorted_indices().tocoo()
+    return Pattern(entries.row.astype(np.int32), entries.col.astype(np.int32), entries.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Colouring:
+    """Seeds whose products with a matrix hold its entries, and where each entry is found."""
+
+    colours: np.ndarray
+    count: int
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, colour: Callable[..., asdex.ColoredPattern], pattern: Pattern) -> "_Colouring":
+        if pattern.size == 0:
+            return cls(pattern.rows, 0, pattern.rows)
+        sparsity = asdex.SparsityPattern.from_coo(pattern.rows, pattern.columns, pattern.shape)
+        with warnings.catch_warnings(), jax.ensure_compile_time_eval():
+            warnings.simplefilter("ignore", asdex.DenseColoringWarning)
+            found = colour(sparsity)
+            shape = found.num_colors, pattern.shape[found.mode == "rev"]
+            places = asdex.decompress_data(np.arange(np.prod(shape)).reshape(shape), found)
+        # A row that is left to the other mode must stay out of the seeds.
+        seeded = pattern.rows if found.mode == "rev" else pattern.columns
+        colours = np.where(np.isin(np.arange(found.colors.size), seeded), found.colors, -1)
+        return cls(colours, found.num_colors, np.asarray(places))
+
+    def entries(self, product: Callable[[Array], Array], dtype: Any) -> Array:
+        if self.count == 0:
+            return jnp.zeros(0, dtype)
+        seeds = (self.colours == jnp.arange(self.count)[:, None]).astype(dtype)
+        return pick(jax.vmap(product)(seeds).ravel(), self.places)
+
+
+class Derivatives:
+    """Computes J and H on their patterns, with one directional derivative for each colour.
+
+    A full row of J would need a colour for each column, so the longest rows are computed in
+    reverse mode. H has a star colouring, in which a full row needs one colour.
+    """
+
+    def __init__(self, jacobian: Pattern, hessian: Pattern) -> None:
+        self.jacobian, self.hessian = jacobian, hessian
+        long = _in_long_row(jacobian)
+        forward, reverse = (
+            functools.partial(asdex.jacobian_coloring_from_sparsity, mode=mode)
+            for mode in ("fwd", "rev")
+        )
+        self._forward = _Colouring.of(forward, jacobian.where(~long))
+        self._reverse = _Colouring.of(reverse, jacobian.where(long))
+        self._order = np.argsort(np.argsort(long, kind="stable"))
+        self._star = _Colouring.of(asdex.hessian_coloring_from_sparsity, hessian)
+
+    def linearize(self, evaluate: Evaluate, x: Array, y: Array) -> Linearization:
+        (objective, rows), pull_back = jax.vjp(evaluate, x)
+        zero = jnp.zeros_like(objective)
+        (gradient,) = pull_back((zero + 1, jnp.zeros_like(rows)))
+
+        def push_forward(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: _first_order(evaluate, x, y), (x,), (direction,))[1]
+
+        short = self._forward.entries(lambda v: push_forward(v)[0], x.dtype)
+        long = self._reverse.entries(lambda w: pull_back((zero, w))[0], x.dtype)
+        jacobian = pick(jnp.concatenate([short, long]), self._order) if long.size else short
+        hessian = self._star.entries(lambda v: push_forward(v)[1], x.dtype)
+        matrices = SparseMatrix(jacobian, self.jacobian), SparseMatrix(hessian, self.hessian)
+        return Linearization(objective, gradient, rows, *matrices)
+
+
+def _in_long_row(pattern: Pattern) -> np.ndarray:
+    """Marks the entries for reverse mode, at the split with the least lower bound on colours."""
+    lengths = np.bincount(pattern.rows, minlength=pattern.shape[0])[pattern.rows]
+
+    def colours(limit: int) -> int:
+        long = lengths > limit
+        reverse = np.bincount(pattern.columns[long]).max(initial=0)
+        return lengths[~long].max(initial=0) + 2 * reverse  # reverse mode costs about double
+
+    return lengths > min([pattern.shape[1], *np.unique(lengths)[::-1], 0], key=colours)
