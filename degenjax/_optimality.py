@@ -9,7 +9,8 @@ from degenjax._linalg import Linearization, max_norm
 from degenjax._pytree import Record
 from degenjax._solution import Stationarity
 
-# Terms that cancel in the gradient loosen the test only by the rounding error that they bring.
+# Terms that cancel in the gradient loosen the test by this multiple of their rounding error, but
+# never by more than this factor: with huge multipliers, any point would pass.
 _ROUNDING_MARGIN = 100
 
 
@@ -53,7 +54,8 @@ def assess(form: StandardForm, iterate: Iterate, local: Linearization | None = N
         terms = jnp.abs(y) @ abs(local.jacobian) + abs(local.hessian) @ jnp.abs(x)
         rounding = jnp.minimum(1, _ROUNDING_MARGIN * jnp.finfo(form.dtype).eps / form.tol)
         terms = jnp.where(jnp.isfinite(terms), rounding * terms, 0)
-        size = jnp.maximum(1, max_norm(local.gradient, terms))
+        size = jnp.maximum(1, max_norm(local.gradient))
+        size = jnp.clip(max_norm(terms), size, _ROUNDING_MARGIN * size)
 
     _, ineq, minus_g, minus_h = form.split(rows)
     _, mu, g, h = form.split(y / size)

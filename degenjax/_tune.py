@@ -9,4 +9,6 @@ T = types.SimpleNamespace(
     al_tol=1.0, al_exit=1.0, mu_lin=0.2, mu_pow=1.5, funnel=100.0, spush=0.3, dual0=1.0, handover=1e-4,
     al_delta=0.1, push=0.1, far=1e2, thr=0.1, setbacks=3, local_steps=40, radius=1.0, keep=0.0, mu0=0.1,
     restarts=6, rescue_mu=10.0, rescues=3, branch_mu=1e-4, branches=8, mu_floor=0.1, tighten=1e-2,
+    recentre=1.0, leap=0.5,
+    dgrow=1.0,
 )  # fmt: skip

@@ -119,6 +119,7 @@ def _violation(relaxation: Relaxation, state: Interior) -> Array:
 
 def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
     tiny = T.dfac * jnp.minimum(state.mu, _violation(relaxation, state))
+    tiny /= jnp.maximum(1, T.dgrow * max_norm(state.point.dual))
     delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least_delta(tiny.dtype)))
     anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
     return Barrier(relaxation, walls, state.mu, delta, anchor)

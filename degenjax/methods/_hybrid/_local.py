@@ -1,11 +1,13 @@
 """The local phase: identify the active set and the rank, then take a projected Newton step."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from degenjax._form import Iterate, StandardForm
-from degenjax._linalg import Linearization
-from degenjax._pytree import Record
+from degenjax._linalg import Linearization, max_norm
+from degenjax._pytree import Record, select
+from degenjax._tune import T
 from degenjax.methods._hybrid._relaxation import Scaling
 
 
@@ -52,6 +54,8 @@ def projected_newton(
     local: Linearization,
     active: ActiveSet,
     threshold: Array,
+    recentres: Array,
+    restores: Array,
 ) -> tuple[Iterate, Array, Array]:
     """The step of IS2004 on the active set, with the projector taken at the current point.
 
@@ -68,11 +72,31 @@ def projected_newton(
     y = jnp.where(active.rows, iterate.y, 0)
     system = form.algebra.projected(local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold)
     gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
-    dx, dy = system.solve(-gradient, -local.rows - local.jacobian @ to_bound)
+    rows = local.rows + local.jacobian @ to_bound
+    recentres &= system.truncated
+    dx, dy = system.solve(jnp.where(recentres, 0, -gradient), jnp.where(restores, -rows, 0))
 
     z = gradient + local.hessian @ dx + dy @ local.jacobian
     fixed = form.lower == form.upper
     z_lower = jnp.where(fixed, jnp.maximum(z, 0), jnp.where(active.lower, z, 0))
     z_upper = jnp.where(fixed, jnp.maximum(-z, 0), jnp.where(active.upper, -z, 0))
     x = jnp.where(held, bound, form.clip(iterate.x + dx))
-    return Iterate(x, y + dy, z_lower, z_upper), system.convex, system.truncated
+    stepped = Iterate(x, y + dy, z_lower, z_upper)
+    leftover = jnp.where(active.rows, rows + local.jacobian @ dx, 0)
+    recentred = iterate.replace(y=_recentre(form, scaling, iterate.y, leftover))
+    return select(recentres, recentred, stepped), system.convex, system.truncated
+
+
+def _recentre(form: StandardForm, scaling: Scaling, y: Array, leftover: Array) -> Array:
+    """Moves `y` along `leftover = Πc`, within the set of multipliers and away from critical ones.
+
+    Newton steps draw the multipliers to critical ones (IS2009), at which the projected system is
+    singular. Near a solution Πc is half the rows' second derivative along the error, so this
+    move adds curvature along the error, as an augmented Lagrangian update would.
+    """
+    units, direction = scaling.unit * scaling.rows, scaling.rows * leftover
+    size = T.recentre * (1 + max_norm(y / units)) / max_norm(direction)
+    move = jnp.where(jnp.isfinite(size), size * units * direction, 0)
+    signed = (np.arange(form.m) >= form.n_eq) & (y > 0)
+    shrinkage = jnp.max(jnp.where(signed, -move / y, 0), initial=0)
+    return y + move / jnp.maximum(1, 2 * shrinkage)

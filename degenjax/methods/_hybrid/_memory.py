@@ -34,6 +34,7 @@ class Local(Record):
     active: ActiveSet
     steps: Array
     length: Array
+    moved: Array
     setbacks: Array
     truncates: Array
     truncated: Array

@@ -60,7 +60,7 @@ def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Ar
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
-    return Local(active, jnp.int32(0), length, jnp.int32(0), truncates, no, no, no, no)
+    return Local(active, jnp.int32(0), length, no, jnp.int32(0), truncates, no, no, no, no)
 
 
 def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
@@ -138,14 +138,19 @@ def local_step(form: StandardForm, state: State) -> State:
     # A singular value that vanishes at the solution is of the size of the error, which the last
     # step bounds. Its square root separates such values from the rest, as ‖Φ‖^θ does in IS2004.
     threshold = jnp.where(attempt.truncates, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
-    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold)
+    may_recentre = first & ~memory.launch.warm
+    # Where no multiplier exists, only a step that leaves x alone finds one that nearly fits.
+    restores = (attempt.length > 0.1 * form.tol) | (found.infeasibility > 0.1 * form.tol)
+    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold, may_recentre, restores)
+    recentred = may_recentre & truncated
 
-    length = max_norm(new.x - iterate.x)
+    length = jnp.where(recentred, attempt.length, max_norm(new.x - iterate.x))
     negligible = length <= 0.01 * form.tol + 10 * jnp.finfo(form.dtype).eps * max_norm(iterate.x)
-    setback = ~first & ~(length < 0.9 * attempt.length)
+    setback = attempt.moved & ~(length < 0.9 * attempt.length)
     converged = passes & (negligible | setback)
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
+    failed |= ~memory.launch.warm & (length > T.leap * (1 + max_norm(iterate.x)))
     ends = converged | failed
 
     error = jnp.where(broken, jnp.inf, length)
@@ -156,6 +161,7 @@ def local_step(form: StandardForm, state: State) -> State:
         active=active,
         steps=attempt.steps + 1,
         length=length,
+        moved=~recentred,
         setbacks=attempt.setbacks + setback,
         truncates=attempt.truncates,
         truncated=attempt.truncated | truncated,
@@ -169,7 +175,7 @@ def local_step(form: StandardForm, state: State) -> State:
         memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | (improves & ((memory.answer.stationarity == 0) | (found.objective < state.best.objective - 100 * form.tol * (1 + jnp.abs(found.objective)))))),
         phase=jnp.where(ends, Phase.DECIDE.value, Phase.LOCAL.value),
     )
-    return select(ends, state, state.advance(new, StepKind.PROJECTED_NEWTON.value))
+    return select(ends, state, state.advance(new, jnp.where(recentred, StepKind.MULTIPLIER_UPDATE.value, StepKind.PROJECTED_NEWTON.value)))
 
 
 def _is_better(form: StandardForm, candidate: Best, answer: Answer, state: State) -> Array:
