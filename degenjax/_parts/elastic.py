@@ -1,0 +1,62 @@
+"""The subproblems (3.13) and (3.16) of IS2008, and their penalty function (3.14)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._linalg import Linearization, max_norm
+from degenjax._parts.qp import QPSolution, solve_qp
+from degenjax._parts.slacks import PairSlacks
+from degenjax._parts.subproblem import row_leeway
+
+
+def elastic_violation(program: PairSlacks, rows: Array) -> Array:
+    """ψ + ⟨y, z⟩, where ψ is the largest violation of a row that the subproblem relaxes."""
+    product = rows[program.product] if program.form.n_pairs else 0
+    return max_norm(program.violation(rows)[program.relaxed]) + product
+
+
+def penalty_function(program: PairSlacks, u: Array, penalty: Array) -> Array:
+    objective, rows = program.evaluate(u)
+    return objective + penalty * elastic_violation(program, rows)
+
+
+def elastic_qp(
+    program: PairSlacks,
+    model: Linearization,
+    u: Array,
+    penalty: Array,
+    sides: Array,
+    is_tight: Array,
+    *,
+    needed: Array,
+) -> tuple[QPSolution, Array]:
+    """The solution in the variables and rows of `program`, and the relaxation t that it needs.
+
+    If `is_tight`, the slacks of `sides` are held at zero and the others are free. Then t is zero
+    exactly if (3.16) is feasible with `‖μ‖₁ <= c`, which is when Lemma 3.6 promises descent.
+    """
+    size, count = u.size, model.rows.size
+    held = is_tight & jnp.pad(sides, (0, count - sides.size))
+    dropped = is_tight & program.paired.at[program.product].set(True) & ~held
+    rows = jnp.where(dropped, -1, model.rows)
+    jacobian = jnp.where(dropped[:, None], 0, model.jacobian)
+
+    # A relaxed equality is two inequalities, so it comes again with the other sign.
+    relaxed, mirrored = program.relaxed, program.relaxed_equalities
+    by_t = jnp.zeros(count, u.dtype).at[relaxed].set(-1)
+    by_t = jnp.concatenate([by_t, -jnp.ones(mirrored.size + 1, u.dtype)])
+    jacobian = jnp.pad(jnp.concatenate([jacobian, -jacobian[mirrored]]), ((0, 1), (0, 0)))
+    elastic = Linearization(
+        objective=model.objective,
+        gradient=jnp.append(model.gradient, penalty),
+        rows=jnp.pad(jnp.concatenate([rows, -rows[mirrored]]), (0, 1)),
+        jacobian=jnp.column_stack([jacobian, by_t]),
+        hessian=jnp.pad(model.hessian, (0, 1)),
+    )
+    equality = jnp.pad((program.equality | held).at[relaxed].set(False), (0, mirrored.size + 1))
+    leeway = row_leeway(elastic, jnp.pad(u, (0, 1)))
+    x, y, active, status = solve_qp(elastic, equality, leeway=leeway, needed=needed)
+    y = y[:count].at[mirrored].add(-y[count:-1])
+    active = active[:count].at[mirrored].max(active[count:-1])
+    t = jnp.where(x[size] > jnp.max(row_leeway(model, jnp.abs(u) + jnp.abs(x[:size]))), x[size], 0)
+    return QPSolution(x[:size], y, active, status), t
