@@ -32,6 +32,7 @@ def open_nl(path: Path) -> tuple[Header, Records]:
     data = read_bytes(path)
     if not data.startswith(b"b"):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     text = TextRecords(path, data)
     first = text.line()
     if not _FIRST_LINE.match(first):
