@@ -1,0 +1,185 @@
+"""`certify`: checks the arguments, and runs the tests in order within one time limit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from degenjax._certify._active import ActiveSet, identify
+from degenjax._certify._budget import Budget
+from degenjax._certify._certificate import Certificate
+from degenjax._certify._choice import best_multiplier
+from degenjax._certify._descent import find_descent
+from degenjax._certify._labels import Labels, Names
+from degenjax._certify._point import Point
+from degenjax._certify._qualifications import dependencies, mfcq, span
+from degenjax._certify._second_order import curvature, on_all_rows
+from degenjax._certify._stationarity import class_of, find_multiplier, given_multiplier
+from degenjax._form import StandardForm
+from degenjax._inputs import NUMERIC, as_floats
+from degenjax._problem import Problem
+from degenjax._solution import Multipliers, Solution, Stationarity
+
+Findings = dict[str, Any]
+
+
+def certify(
+    problem: Problem,
+    x: Any,
+    params: Any = None,
+    *,
+    multipliers: Multipliers | None = None,
+    tol: float | None = None,
+    time_limit: float = 30.0,
+    names: Names | None = None,
+) -> Certificate:
+    """Says what the point `x` is: how stationary, how degenerate, and whether a minimizer.
+
+    The point may come from any solver, and needs no multipliers. This function runs on the host,
+    so it cannot be called under `jit`, `vmap` or `grad`.
+
+    Args:
+        problem: The problem that `x` is meant to solve.
+        x: The point, any pytree.
+        params: Any pytree, passed to every function as its second argument.
+        multipliers: Those to test for second-order conditions and criticality.
+        tol: The largest error at which the point still counts as feasible and as stationary:
+            1e-6 in float64, 1e-3 in float32. A more accurate point is judged more sharply.
+        time_limit: Seconds for all tests together. Those that it cuts short are None.
+        names: Names for the report: a dict with a list for any of "eq", "ineq", "pairs" and "x".
+
+    Raises:
+        TypeError, ValueError: If an argument is malformed. The message names it.
+    """
+    _check(problem, x, (params, multipliers), tol, time_limit)
+    x = as_floats(x, "x")
+    form = StandardForm.of(problem, x, params)
+    tol = float((1e-6 if form.dtype == np.float64 else 1e-3) if tol is None else tol)
+    point = Point(problem, form, x, params, multipliers)
+    labels, budget = Labels(point, names), Budget(float(time_limit))
+
+    found: Findings = {"feasible": point.infeasibility <= tol}
+    if not found["feasible"]:
+        found |= {"stationarity": Stationarity.NONE, "b_stationary": False}
+    elif active := budget.attempt("every test", identify, point, tol):
+        given = None if multipliers is None else given_multiplier(point, active, tol)
+        first_order, y = _first_order(point, active, [given[0]] if given else [], budget)
+        found |= first_order | _constraints(point, active, labels, budget)
+        if y is None:
+            found |= dict.fromkeys(("sosc", "piecewise_sosc", "strong_sosc"), False)
+        else:
+            unique = found["licq"] or _is_unique(active, y, found["stationarity"], budget)
+            found["unique_multipliers"] = unique
+            if given:
+                found |= _second_order(point, active, *given, budget)
+            elif multipliers is not None:
+                budget.reasons["second order"] = "the multipliers given do not fit this point"
+            else:
+                if found["stationarity"] == Stationarity.S and not unique:
+                    best = budget.attempt(
+                        "second order", best_multiplier, point, active, y, share=0.5
+                    )
+                    y = y if best is None else best
+                found |= _second_order(point, active, y, active.margin, budget)
+    return Certificate(
+        objective=point.objective,
+        infeasibility=point.infeasibility,
+        undecided=budget.reasons,
+        _has_pairs=form.n_pairs > 0,
+        **found,
+    )
+
+
+def _check(problem: Any, x: Any, data: Any, tol: Any, time_limit: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a Problem, but it is {type(problem).__name__}.")
+    if isinstance(x, Solution):
+        raise TypeError("`x` must be a point. Pass `solution.x`, not the Solution.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, data))):
+        raise TypeError(
+            "`x` and `params` must be concrete: `certify` cannot run under jit or vmap."
+        )
+    for name, value in (("tol", 1 if tol is None else tol), ("time_limit", time_limit)):
+        if not (isinstance(value, NUMERIC) and np.ndim(value) == 0 and np.greater(value, 0)):
+            raise ValueError(f"`{name}` must be a positive number, but it is {value!r}.")
+    if tol == np.inf:
+        raise ValueError("`tol` must be finite.")
+
+
+def _first_order(
+    point: Point, active: ActiveSet, hints: list[np.ndarray], budget: Budget
+) -> tuple[Findings, Any]:
+    """The class and the B verdict, and a multiplier of the strongest class that was shown."""
+    kind, y, settled = Stationarity.NONE, active.weak, True
+    if active.weak is not None:
+        kind = Stationarity.W
+        for candidate in (Stationarity.S, Stationarity.M, Stationarity.C):
+            known = [active.weak, *hints]
+            shown = budget.attempt(
+                "stationarity", find_multiplier, active, candidate, known, share=1 / 3
+            )
+            if shown is not None:
+                kind, y = candidate, shown
+                break
+        settled = "stationarity" not in budget.reasons
+    found: Findings = {"stationarity": kind if settled else None, "b_stationary": True}
+    if kind != Stationarity.S:
+        descent = budget.attempt("b_stationary", find_descent, active, share=2 / 3)
+        if descent is not None:
+            found |= {"b_stationary": False, "descent": point.as_variables(descent)}
+        elif settled and kind < Stationarity.M:
+            # In exact arithmetic a B-stationary point is M-stationary.
+            budget.reasons.setdefault("b_stationary", "the active gradients are nearly dependent")
+    if "b_stationary" in budget.reasons:
+        found["b_stationary"] = None
+    return found, y
+
+
+def _constraints(point: Point, active: ActiveSet, labels: Labels, budget: Budget) -> Findings:
+    count, n = active.rows.shape
+    biactive = np.isin(point.pairs, active.index).all(axis=1)
+    found: Findings = {
+        "radius": active.radius,
+        "active": labels.active(active.index),
+        "biactive": tuple(dict.fromkeys(labels.pairs[i] for i in np.flatnonzero(biactive))),
+        "licq": False if count > n else None,
+    }
+    if whole := budget.attempt("rank", span, active, np.ones(count, bool)):
+        rows = [labels.rows[i] for i in active.index]
+        found["rank"] = whole.rank - point.form.traced.pairs.two_sided.size
+        found["licq"] = whole.rank == count
+        found["dependent_rows"] = {
+            rows[row]: tuple(dict.fromkeys(rows[i] for i in others))
+            for row, others in dependencies(whole).items()
+        }
+    found["mfcq"] = found["licq"] or budget.attempt("mfcq", mfcq, active, active.signed)
+    return found
+
+
+def _is_unique(active: ActiveSet, y: np.ndarray, kind: Any, budget: Budget) -> bool | None:
+    if kind is None:
+        return None
+    signed = active.one_sided if kind == Stationarity.S else active.signed
+    return budget.attempt("unique_multipliers", mfcq, active, signed & (y <= active.margin))
+
+
+def _second_order(
+    point: Point, active: ActiveSet, y: np.ndarray, margin: float, budget: Budget
+) -> Findings:
+    found: Findings = {"multipliers": point.as_multipliers(on_all_rows(point, active, y))}
+    second = budget.attempt("second order", curvature, point, active, y, margin)
+    if second is None:
+        return found
+    kind = class_of(active, y, margin)
+
+    def test(name: str, needs: Stationarity, decide: Any, implied: bool | None = None) -> None:
+        found[name] = kind >= needs and (implied or budget.attempt(name, decide, share=1 / 2))
+
+    test("strong_sosc", Stationarity.M, second.strong_sosc)
+    test("sosc", Stationarity.S, second.sosc)
+    implied = found["sosc"] or found["strong_sosc"]
+    test("piecewise_sosc", Stationarity.S, second.piecewise_sosc, implied)
+    found["critical"] = not found["strong_sosc"] and budget.attempt(
+        "critical", second.cone.is_singular_on_a_face
+    )
+    return found

@@ -1,0 +1,72 @@
+"""Names for the rows of a problem."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+from degenjax._certify._point import Point
+from degenjax._inputs import Shapes
+
+Names = Mapping[str, Sequence[str]]
+
+
+def _default(kind: str, shapes: Shapes) -> list[str]:
+    """Each entry as it would be indexed in Python, such as `eq['flow'][3]`."""
+    leaves = jax.tree.leaves_with_path(shapes.unflatten(np.empty(shapes.size)))
+    return [
+        kind + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        for path, leaf in leaves
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+class Labels:
+    """The name of every row and pair of a point, by the user's `names` or else by index."""
+
+    def __init__(self, point: Point, names: Names | None) -> None:
+        traced = point.form.traced
+        shapes = {"eq": traced.eq, "ineq": traced.ineq, "pairs": traced.g, "x": traced.variables}
+        given = _checked(names, {kind: value.size for kind, value in shapes.items()})
+
+        def listed(kind: str, role: str) -> list[str]:
+            if kind not in given:
+                return _default(role, shapes[kind])
+            return [str(name) if role == kind else f"{role}({name})" for name in given[kind]]
+
+        layout = traced.pairs
+        one_sided = np.setdiff1d(np.arange(layout.size), np.append(layout.free, layout.two_sided))
+        entries = np.concatenate([one_sided, layout.two_sided, layout.two_sided])
+        g, h, pairs = (listed("pairs", role) for role in ("G", "H", "pairs"))
+        lower, upper = listed("x", "lower"), listed("x", "upper")
+        self.pairs = [pairs[i] for i in entries]
+        self.rows = [
+            *listed("eq", "eq"),
+            *(h[i] for i in layout.free),
+            *listed("ineq", "ineq"),
+            *(g[i] for i in entries),
+            *(h[i] for i in entries),
+            *(lower[i] for i in point.has_lower),
+            *(upper[i] for i in point.has_upper),
+        ]
+        # A two-sided entry has two rows for H, and H is zero only if both are.
+        first = len(one_sided) + np.arange(layout.two_sided.size)
+        self._twins = point.pairs[np.stack([first, first + first.size], axis=1), 1]
+
+    def active(self, index: np.ndarray) -> tuple[str, ...]:
+        """The user's constraints that are active if these rows are."""
+        whole = np.isin(self._twins, index).all(axis=1)
+        hidden = np.append(self._twins[~whole, 0], self._twins[:, 1])
+        return tuple(self.rows[i] for i in np.setdiff1d(index, hidden))
+
+
+def _checked(names: Names | None, sizes: dict[str, int]) -> Names:
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping) or not set(names) <= set(sizes):
+        raise TypeError(f"`names` must be a dict with keys among {list(sizes)}.")
+    given = {kind: value for kind, value in names.items() if value is not None}
+    for kind, value in given.items():
+        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != sizes[kind]:
+            raise ValueError(f"`names[{kind!r}]` must be a list of {sizes[kind]} names.")
+    return given
