@@ -1,0 +1,200 @@
+"""A bilevel problem as one program, with the lower problem replaced by its KKT conditions."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from degenjax._derivatives._active import blocks, kkt_residual, stack_values
+from degenjax._form import Iterate, StandardForm
+from degenjax._inputs import as_floats, flat_bounds, flatten
+from degenjax._problem import Problem, boxes
+from degenjax._pytree import Record
+from degenjax._solution import Multipliers, Solution
+from degenjax.bilevel._check import lower_gap
+from degenjax.bilevel._problem import (
+    Bilevel,
+    call_upper,
+    lower_params,
+    require_bilevel,
+    shaped_limits,
+    upper_objective,
+)
+
+
+class Variables(NamedTuple):
+    """The variables of the single-level problem.
+
+    Attributes:
+        upper: The upper variables, shaped like `u0`.
+        lower: The lower variables, shaped like `x0`.
+        duals: The multipliers of the lower rows and finite bounds, in one vector.
+    """
+
+    upper: Any
+    lower: Any
+    duals: Any
+
+
+class Answer(Record):
+    """A solution of the single-level problem, in the terms of the bilevel one.
+
+    Attributes:
+        upper: The upper variables.
+        lower: The lower variables.
+        multipliers: The `Multipliers` of the lower problem.
+        objective: The upper objective.
+        gap: By how much solving the lower problem afresh improved on `lower`.
+        minimizer: Whether `lower` is feasible, those solves succeeded, and none improved on it.
+        success: Whether the single-level solve succeeded and `lower` is a `minimizer`.
+    """
+
+    upper: Any
+    lower: Any
+    multipliers: Multipliers
+    objective: Array
+    gap: Array
+    minimizer: Array
+    success: Array
+
+
+class SingleLevel:
+    """The program with complementarity constraints that stands for a bilevel problem.
+
+    With L the Lagrangian of the lower problem, and its bounds counted among its inequalities,
+
+        minimize objective(u, x)  over u, x, λ and μ, subject to the upper constraints and
+        ∇ₓL = 0,    eq(x, u) = 0,    0 <= μ ⊥ −ineq(x, u) >= 0.
+
+    This is the optimistic reading: of several lower solutions, the upper level picks. A KKT point
+    of a nonconvex lower problem need not be a minimizer, which `answer` checks.
+
+    Args:
+        problem: The bilevel problem.
+        u0: A start for the upper variables, any pytree.
+        x0: A start for the lower variables.
+        params: Further parameters, if `solve` will be given some. With `u0`, they show which
+            lower bounds are finite.
+
+    Attributes:
+        problem: The `Problem`, for `solve` and `sweep`. Its variables are `Variables`.
+        x0: The start `Variables` for `u0` and `x0`.
+    """
+
+    def __init__(self, problem: Bilevel, u0: Any, x0: Any, params: Any = None) -> None:
+        require_bilevel(problem)
+        if boxes(problem.lower):
+            raise ValueError(
+                "The `lower` problem has complementarity constraints, so its minimizers need "
+                "not satisfy KKT conditions. Use `bilevel.descend`."
+            )
+        u0, x0 = as_floats(u0, "u0"), as_floats(x0, "x0")
+        self._bilevel = problem
+        form = self._layout = self._form(u0, x0, params)
+        self._kept = np.flatnonzero(_finite_constraints(form))
+        self.x0 = Variables(u0, x0, np.zeros(self._kept.size, form.dtype))
+
+        moving = callable(problem.bounds) or any(map(callable, problem.bounds or ()))
+        self.problem = Problem(
+            self._objective,
+            eq=self._eq,
+            ineq=None if problem.ineq is None else self._ineq,
+            complementarity=(self._signed_duals, self._slacks),
+            bounds=self._bounds if moving else self._bounds(None),
+        )
+
+    def start(self, u: Any, x: Any, multipliers: Multipliers | None = None) -> Variables:
+        """The `Variables` for a point, with lower multipliers that are zero unless given.
+
+        Under `jax.vmap` it stacks starts for `sweep`.
+        """
+        u, x = as_floats(u, "u"), as_floats(x, "x")
+        point = self._layout.iterate(x, multipliers)
+        return Variables(u, x, jnp.concatenate([point.y, point.z_lower, point.z_upper])[self._kept])
+
+    def answer(self, solution: Solution, params: Any = None, *, starts: Any = None) -> Answer:
+        """Maps a solution back, and checks that its lower point is a minimizer.
+
+        The check solves the lower problem again at the final upper variables: from points on all
+        sides of the lower point, near and far, and from `x0`. No finite search proves that a
+        minimizer of a nonconvex problem is global.
+
+        Args:
+            solution: A solution of `problem`, such as the `best` of a sweep.
+            params: The parameters that it was solved with.
+            starts: More starts for the check, stacked on a leading axis.
+        """
+        if not (isinstance(solution, Solution) and isinstance(solution.x, Variables)):
+            raise TypeError("`solution` must be a Solution of this single-level problem.")
+        if np.ndim(solution.success):
+            raise ValueError("`solution` is a batch. Pass one, or apply `jax.vmap` to `answer`.")
+        starts = None if starts is None else as_floats(starts, "starts")
+        return self._answer(solution.replace(history=None), params, starts)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _answer(self, solution: Solution, params: Any, starts: Any) -> Answer:
+        u, x, _ = solution.x
+        form = self._form(u, x, params)
+        _, multipliers = form.unflatten(self._iterate(form, solution.x))
+        data, slop = lower_params(u, params), jnp.where(solution.success, solution.residual, 0)
+        gap, minimizer = lower_gap(self._bilevel.lower, x, data, self.x0.lower, starts, slop)
+        success = solution.success & minimizer
+        return Answer(u, x, multipliers, solution.objective, gap, minimizer, success)
+
+    def _form(self, u: Any, x: Any, params: Any) -> StandardForm:
+        return StandardForm.of(self._bilevel.lower, x, lower_params(u, params))
+
+    def _iterate(self, form: StandardForm, z: Variables) -> Iterate:
+        duals = jnp.zeros(form.m + 2 * form.n, form.dtype).at[self._kept].set(z.duals)
+        return Iterate(flatten(z.lower, form.dtype), *blocks(form, duals))
+
+    def _objective(self, z: Variables, params: Any = None) -> Array:
+        return upper_objective(self._bilevel, z.upper, z.lower, params, self._layout.dtype)
+
+    def _ineq(self, z: Variables, params: Any = None) -> Any:
+        return call_upper(self._bilevel, "ineq", z.upper, z.lower, params)
+
+    def _eq(self, z: Variables, params: Any = None) -> dict[str, Any]:
+        form = self._form(z.upper, z.lower, params)
+        point = self._iterate(form, z)
+        gradient, rows = kkt_residual(form, point.x, point.y)
+        values = {
+            "stationarity": gradient - point.z_lower + point.z_upper,
+            "lower": rows[: self._layout.n_eq],
+        }
+        if self._bilevel.eq is not None:
+            values["upper"] = call_upper(self._bilevel, "eq", z.upper, z.lower, params)
+        return values
+
+    def _signed_duals(self, z: Variables, params: Any = None) -> Array:
+        return z.duals[self._layout.n_eq :]
+
+    def _slacks(self, z: Variables, params: Any = None) -> Array:
+        form = self._form(z.upper, z.lower, params)
+        x = flatten(z.lower, form.dtype)
+        return -stack_values(form, x, form.evaluate(x)[1])[self._kept[self._layout.n_eq :]]
+
+    def _bounds(self, params: Any) -> tuple[Variables, Variables]:
+        """Constant lower bounds repeat a pair, but keep the functions inside their domain."""
+        u0, x0, _ = self.x0
+        given = self._bilevel.lower.bounds
+        sides = None if given is None or callable(given) else given
+        constant = sides and [None if callable(side) else side for side in sides]
+        u = shaped_limits(flat_bounds(self._bilevel.bounds, u0, params), u0)
+        x = shaped_limits(flat_bounds(constant, x0, None), x0)
+        return Variables(u[0], x[0], -np.inf), Variables(u[1], x[1], np.inf)
+
+
+def _finite_constraints(form: StandardForm) -> np.ndarray:
+    """A mask of the rows and the finite bounds."""
+    sides = form.bounds.lower, form.bounds.upper
+    if any(isinstance(side, jax.core.Tracer) for side in sides):
+        raise TypeError(
+            "`SingleLevel` must see which bounds of the `lower` problem are finite. Build it "
+            "outside jit, vmap and grad; its `problem` can be solved inside."
+        )
+    finite = [np.zeros(form.n, bool) if side is None else np.isfinite(side) for side in sides]
+    return np.concatenate([np.ones(form.m, bool), *finite])
