@@ -11,6 +11,7 @@ from jax import Array
 
 from degenjax._inputs import Bounds, as_floats, flat_bounds, flatten
 from degenjax._linalg import Algebra, DenseAlgebra, Linearization
+from degenjax._linalg._choice import choose_algebra
 from degenjax._problem import Problem
 from degenjax._pytree import Record, static
 from degenjax._solution import Multipliers
@@ -56,12 +57,14 @@ class StandardForm(Record):
 
     @classmethod
     def _build(
-        cls, problem: Problem, bounds: Bounds, x0: Any, params: Any, tol: Any
+        cls, problem: Problem, bounds: Bounds, x0: Any, params: Any, tol: Any, sparse: bool | None = False
     ) -> "StandardForm":
         traced, data = trace(problem, x0, params)
         dtype = jax.tree.leaves(x0)[0].dtype
         tol = jnp.asarray(default_tol(dtype) if tol is None else tol, dtype)
-        return cls(data, bounds, tol, traced, DenseAlgebra())
+        form = cls(data, bounds, tol, traced, DenseAlgebra())
+        algebra = choose_algebra(form.evaluate, form.n, form.m, form.n_pairs, dtype, sparse)
+        return form.replace(algebra=algebra)
 
     @property
     def dtype(self) -> Any:

@@ -17,7 +17,7 @@ from degenjax._optimality import assess
 from degenjax._problem import Functions, Problem
 from degenjax._pytree import Record, static
 from degenjax._solution import Multipliers, Solution, Status
-from degenjax.methods._base import Method
+from degenjax.methods import Hybrid, Method
 
 
 class Task(Record):
@@ -35,6 +35,7 @@ class Task(Record):
     method: Method = static()
     history_steps: int | None = static()
     verbose: bool = static()
+    sparse: bool | None = static()
 
 
 def solve(
@@ -48,6 +49,7 @@ def solve(
     max_steps: int | None = None,
     history: bool = False,
     verbose: bool = False,
+    sparse: bool | None = None,
 ) -> Solution:
     """Finds a local solution of `problem` from `x0`.
 
@@ -64,12 +66,13 @@ def solve(
         max_steps: The step limit; by default the method's own.
         history: Whether to keep every iterate in `Solution.history`.
         verbose: Whether to print a line for each step.
+        sparse: Whether to use sparse linear algebra; by default chosen by size and density.
 
     Raises:
         TypeError, ValueError: If an argument is malformed. The message names it.
     """
     x0 = as_floats(x0, "x0")
-    task = make_task(problem, x0, params, method, tol, max_steps, history, verbose)
+    task = make_task(problem, x0, params, method, tol, max_steps, history, verbose, sparse)
     return solve_task(task, x0, multipliers)
 
 
@@ -82,15 +85,17 @@ def make_task(
     max_steps: Any,
     history: bool = False,
     verbose: bool = False,
+    sparse: bool | None = None,
 ) -> Task:
     """Checks the arguments of a solve and fills in the defaults. `x0` must be `as_floats`."""
-    from degenjax.methods import Hybrid
-
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a Problem, but it is {type(problem).__name__}.")
     method = Hybrid() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as methods.Hybrid(), not {method!r}.")
+    if sparse and not method.allows_sparse:
+        raise ValueError(f"`sparse=True` does not work with {type(method).__name__}.")
+    sparse = sparse if method.allows_sparse else False
     start = jax.tree.leaves(x0)[0]
     if start.dtype == jnp.float32 and not isinstance(start, jax.core.Tracer):
         _warn_of_float32()
@@ -99,7 +104,8 @@ def make_task(
     _check_limits(tol, max_steps, history)
     bounds = flat_bounds(problem.bounds, x0, params)
     steps = int(max_steps) if history else None
-    return Task(bounds, params, tol, max_steps, Functions(problem), method, steps, bool(verbose))
+    functions = Functions(problem)
+    return Task(bounds, params, tol, max_steps, functions, method, steps, bool(verbose), sparse)
 
 
 def _check_limits(tol: Any, max_steps: Any, history: bool) -> None:
@@ -126,7 +132,8 @@ def _warn_of_float32() -> None:
 @jax.jit
 def solve_task(task: Task, x0: Any, multipliers: Multipliers | None) -> Solution:
     """The compiled part of `solve`."""
-    form = StandardForm._build(task.functions.problem, task.bounds, x0, task.params, task.tol)
+    problem = task.functions.problem
+    form = StandardForm._build(problem, task.bounds, x0, task.params, task.tol, task.sparse)
     start = form.iterate(x0, multipliers)
     run = _driver.run(
         jax.lax.stop_gradient(form),

@@ -11,4 +11,5 @@ T = types.SimpleNamespace(
     restarts=6, rescue_mu=10.0, rescues=3, branch_mu=1e-4, branches=8, mu_floor=0.1, tighten=1e-2,
     recentre=1.0, leap=0.5,
     dgrow=1.0,
+    damp=1.0,
 )  # fmt: skip

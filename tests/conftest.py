@@ -1,8 +1,15 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
+# Tests compile many programs and run each briefly, so optimizing them would only cost time.
+QUICK_COMPILE = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true"
+)
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 jax.config.update("jax_enable_x64", True)
 
 

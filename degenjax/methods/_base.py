@@ -87,10 +87,12 @@ class Method(abc.ABC):
     Attributes:
         default_max_steps: The step limit when the caller gives none.
         required: The weakest stationarity class that counts as success.
+        allows_sparse: Whether the method does without dense arrays from `form.linearize`.
     """
 
     default_max_steps: ClassVar[int] = 500
     required: ClassVar[Stationarity] = Stationarity.W
+    allows_sparse: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:

@@ -22,6 +22,7 @@ class Hybrid(Method):
 
     default_max_steps: ClassVar[int] = 2000
     required: ClassVar[Stationarity] = Stationarity.M
+    allows_sparse: ClassVar[bool] = True
 
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:
         start = start.replace(x=form.clip(start.x))

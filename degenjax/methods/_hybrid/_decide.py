@@ -23,7 +23,7 @@ def decide(form: StandardForm, state: State) -> State:
     solved = memory.answer.stationarity >= Stationarity.M.value
     strong = memory.answer.stationarity == Stationarity.S.value
     after_local = local.steps > 0
-    settled = after_local & local.passed & local.convex
+    settled = after_local & local.passed & (local.convex | local.truncated | ~local.gained)
     at_path = Relaxation(form, memory.scaling, memory.branch), Walls(form)
     path_iterate = interior.iterate(*at_path)
     distance = jnp.sqrt(interior.mu)

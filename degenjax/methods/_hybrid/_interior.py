@@ -79,7 +79,9 @@ def interior_pass(
     state = _next_subproblem(relaxation, old, error)
     barrier = _barrier(relaxation, walls, state)
 
-    direction = barrier.direction(local, point, state.shift, state.probe)
+    # Where the feasible set is unbounded, the barrier alone would double x at every step.
+    damping = T.damp * state.mu / (1 + max_norm(point.x))
+    direction = barrier.direction(local, point, state.shift + damping, state.probe)
     # Newton steps alone never leave a line of symmetry, so short ones get negative curvature.
     kick = jnp.sqrt(state.mu) * T.kick - max_norm(direction.dx)
     curved = (direction.curvature < -0.01 * state.shift) & (state.shift > 0)

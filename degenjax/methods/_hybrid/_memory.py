@@ -40,6 +40,7 @@ class Local(Record):
     truncated: Array
     passed: Array
     improved: Array
+    gained: Array
     convex: Array
 
 

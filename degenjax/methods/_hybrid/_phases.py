@@ -60,7 +60,7 @@ def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Ar
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
-    return Local(active, jnp.int32(0), length, no, jnp.int32(0), truncates, no, no, no, no)
+    return Local(active, jnp.int32(0), length, no, jnp.int32(0), truncates, no, no, no, no, no)
 
 
 def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
@@ -104,11 +104,9 @@ def global_step(form: StandardForm, state: State) -> State:
     state = _keep_best(form, state, x, objective, interior.rows)
 
     # Far out, rounding alone breaks an absolute test of feasibility.
-    far = 1 / form.tol * (1 + max_norm(memory.origin))
     nearly_feasible = infeasibility(form, x, interior.rows) <= form.tol * (1 + max_norm(x))
-    escapes = (max_norm(x) > far * T.far) | (objective < -far * far * memory.scaling.unit)
-    falls = objective < -far * memory.scaling.unit * 1e-7
-    unbounded = escapes & falls & nearly_feasible
+    bottom = -memory.scaling.unit * (1 + max_norm(memory.origin)) / jnp.finfo(form.dtype).eps
+    unbounded = (objective < bottom) & nearly_feasible
     state = state.replace(best=select(unbounded, Best(state.best.iterate.replace(x=x), objective, state.best.infeasibility), state.best))
     state = state.stop_if(unbounded, Status.UNBOUNDED)
 
@@ -156,7 +154,9 @@ def local_step(form: StandardForm, state: State) -> State:
     error = jnp.where(broken, jnp.inf, length)
     candidate = Best(iterate, found.objective, found.infeasibility)
     answer = Answer(found.stationarity, error)
-    improves = passes & (attempt.improved | _is_better(form, candidate, answer, state))
+    lower, sharper = _compare(form, candidate, answer, state)
+    gains = passes & lower
+    improves = gains | (passes & (attempt.improved | sharper))
     attempt = Local(
         active=active,
         steps=attempt.steps + 1,
@@ -167,22 +167,23 @@ def local_step(form: StandardForm, state: State) -> State:
         truncated=attempt.truncated | truncated,
         passed=attempt.passed | passes,
         improved=attempt.improved | improves,
+        gained=attempt.gained | gains,
         convex=convex,
     )
     state = _keep_best(form, state, iterate.x, found.objective, local.rows)
     state = state.replace(
         best=select(improves, candidate, state.best),
-        memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | (improves & ((memory.answer.stationarity == 0) | (found.objective < state.best.objective - 100 * form.tol * (1 + jnp.abs(found.objective)))))),
+        memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | gains),
         phase=jnp.where(ends, Phase.DECIDE.value, Phase.LOCAL.value),
     )
     return select(ends, state, state.advance(new, jnp.where(recentred, StepKind.MULTIPLIER_UPDATE.value, StepKind.PROJECTED_NEWTON.value)))
 
 
-def _is_better(form: StandardForm, candidate: Best, answer: Answer, state: State) -> Array:
-    """Of two points that pass, the lower wins. In a tie the stronger, then the more accurate."""
+def _compare(form: StandardForm, candidate: Best, answer: Answer, state: State) -> tuple[Array, Array]:
+    """Whether a point is lower than the answer so far; and whether it ties, but is sharper."""
     held = state.memory.answer
     gain = state.best.objective - candidate.objective
     tie = jnp.abs(gain) <= 100 * form.tol * (state.memory.scaling.unit + jnp.abs(candidate.objective))
     stronger = answer.stationarity - held.stationarity
     wins_tie = (stronger > 0) | ((stronger == 0) & (answer.error < held.error))
-    return (held.stationarity == Stationarity.NONE.value) | jnp.where(tie, wins_tie, gain > 0)
+    return (held.stationarity == Stationarity.NONE.value) | (~tie & (gain > 0)), tie & wins_tie
