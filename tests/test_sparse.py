@@ -13,7 +13,7 @@ import degenjax as dj
 from degenjax._linalg import DenseAlgebra, _sparse_ldl
 from degenjax._linalg._choice import choose_algebra
 from degenjax._linalg._sparse import SparseAlgebra
-from degenjax._linalg._sparse_derivatives import Structure
+from degenjax._linalg._sparse_derivatives import patterns
 
 N, PAIRS = 12, 3
 M = N + 2 * PAIRS
@@ -90,6 +90,13 @@ STRUCTURES = {
     "convolution": (lambda x: jnp.convolve(x, jnp.array([1.0, -2, 1]), "same") ** 2, 3 * N),
     "cond": (lambda x: jax.lax.cond(x[0] > 0, jnp.sin, lambda x: x[::-1] ** 2, x), 2 * N),
     "scan": (scanned, 2 * N),
+    "loop with a counter": (
+        lambda x: jax.lax.fori_loop(1, N, lambda i, out: out.at[i].set(x[i] * x[i - 1]), 0 * x),
+        2 * N,
+    ),
+    "cumulative sum": (lambda x: jnp.cumsum(x.reshape(3, 4), 0) ** 2, 2 * N),
+    "quadratic forms": (lambda x: x.reshape(2, 2, 3) @ x.reshape(2, 3, 2), 8 * 6),
+    "rows of a table": (lambda x: x.reshape(4, 3)[ORDER[:6] % 4] ** 3, 18),
     "custom_jvp": (lambda x: rounded(x) ** 2, N),
     "custom_vjp": (cubed, N),
     "index from x": (lambda x: jnp.append(x[3:] ** 2, x[:3][jnp.argmax(x[:3])] ** 2), N),
@@ -106,15 +113,15 @@ def test_detection_misses_no_entry_and_adds_few(name):
         return x[0], function(x).ravel()
 
     m = jax.eval_shape(evaluate, np.zeros(N))[1].size
-    patterns = Structure(evaluate, N, m, float).patterns()
+    found = patterns(evaluate, N, m, float)
     linearize = jax.jit(lambda x: DENSE.linearize(evaluate, x, jnp.cos(jnp.arange(m))))
     for x in np.random.default_rng(1).normal(size=(8, N)):
         local = linearize(x)
-        for pattern, matrix in zip(patterns, (local.jacobian, local.hessian), strict=True):
+        for pattern, matrix in zip(found, (local.jacobian, local.hessian), strict=True):
             outside = np.array(matrix)
             outside[pattern.rows, pattern.columns] = 0
             assert not outside.any()
-    assert patterns[0].size <= most
+    assert found[0].size <= most
 
 
 def test_full_rows_and_columns_need_few_colours():

@@ -36,11 +36,11 @@ def choose_algebra(
             "Install it with: pip install 'degenjax[sparse]'"
         )
     from degenjax._linalg._sparse import SparseAlgebra
-    from degenjax._linalg._sparse_derivatives import Structure
+    from degenjax._linalg._sparse_derivatives import patterns
 
-    structure = Structure(evaluate, n, m, dtype)
-    if sparse or structure.estimated_entries() <= _DENSEST_SPARSE * size:
-        return SparseAlgebra(*structure.patterns(), n_pairs)
+    found = patterns(evaluate, n, m, dtype)
+    if found and (sparse or sum(pattern.size for pattern in found) <= _DENSEST_SPARSE * size):
+        return SparseAlgebra(*found, n_pairs)
     if size <= _LARGEST_DENSE:
         return DenseAlgebra()
     raise ValueError(

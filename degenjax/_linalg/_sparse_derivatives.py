@@ -10,14 +10,12 @@ import asdex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from degenjax._linalg._interface import Evaluate, Linearization
+from degenjax._linalg._sparse_detection import sparsity
 from degenjax._linalg._sparse_matrix import Pattern, SparseMatrix, pick
-from degenjax._linalg._sparse_skeleton import skeleton
-
-_SAMPLED_COLUMNS = 32
+from degenjax._linalg._sparse_reach import TooDense
 
 
 def _first_order(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:
@@ -26,39 +24,14 @@ def _first_order(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:
     return rows, *pull_back((jnp.ones_like(objective), y))
 
 
-class Structure:
-    """The sparsity of J and H that holds at every point, for any multipliers and parameters."""
-
-    def __init__(self, evaluate: Evaluate, n: int, m: int, dtype: Any) -> None:
-        self._x, y = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((m,), dtype)
-        self._n, self._m = n, m
-        self._skeleton = skeleton(
-            lambda x, y: jnp.concatenate(_first_order(evaluate, x, y)), self._x, y
-        )
-
-    def estimated_entries(self) -> float:
-        """The number of entries in J and H, from a sample of their columns.
-
-        Full detection needs memory for every entry, which a dense problem would exhaust.
-        """
-        count = min(self._n, _SAMPLED_COLUMNS)
-        columns = np.random.default_rng(0).choice(self._n, count, replace=False)
-
-        def sampled(values: Array) -> Array:
-            return self._skeleton(jnp.zeros(self._n, values.dtype).at[columns].set(values))
-
-        found = asdex.jacobian_sparsity(sampled, np.zeros(count, self._x.dtype))
-        # A few full columns must not speak for the rest, so the fullest two are left out.
-        sizes = np.sort(np.bincount(found.cols, minlength=count))
-        return self._n * float(np.mean(sizes[: max(1, count - 2)]))
-
-    def patterns(self) -> tuple[Pattern, Pattern]:
-        """The patterns of J and H."""
-        found = asdex.jacobian_sparsity(self._skeleton, np.zeros(self._n, self._x.dtype))
-        entries = np.ones(found.nnz, bool), (found.rows, found.cols)
-        stacked = scipy.sparse.csr_array(entries, shape=found.shape)
-        jacobian, hessian = stacked[: self._m], stacked[self._m :]
-        return _pattern(jacobian), _pattern(hessian + hessian.T)
+def patterns(evaluate: Evaluate, n: int, m: int, dtype: Any) -> tuple[Pattern, Pattern] | None:
+    """The patterns of J and H, for all points and parameters. None if they are too full to keep."""
+    x, y = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((m,), dtype)
+    try:
+        stacked = sparsity(lambda x, y: jnp.concatenate(_first_order(evaluate, x, y)), x, y)
+    except TooDense:
+        return None
+    return _pattern(stacked[:m]), _pattern(stacked[m:] + stacked[m:].T)
 
 
 def _pattern(matrix: Any) -> Pattern:
@@ -78,10 +51,10 @@ class _Colouring:
     def of(cls, colour: Callable[..., asdex.ColoredPattern], pattern: Pattern) -> "_Colouring":
         if pattern.size == 0:
             return cls(pattern.rows, 0, pattern.rows)
-        sparsity = asdex.SparsityPattern.from_coo(pattern.rows, pattern.columns, pattern.shape)
+        entries = asdex.SparsityPattern.from_coo(pattern.rows, pattern.columns, pattern.shape)
         with warnings.catch_warnings(), jax.ensure_compile_time_eval():
             warnings.simplefilter("ignore", asdex.DenseColoringWarning)
-            found = colour(sparsity)
+            found = colour(entries)
             shape = found.num_colors, pattern.shape[found.mode == "rev"]
             places = asdex.decompress_data(np.arange(np.prod(shape)).reshape(shape), found)
         # A row that is left to the other mode must stay out of the seeds.
@@ -93,7 +66,8 @@ class _Colouring:
         if self.count == 0:
             return jnp.zeros(0, dtype)
         seeds = (self.colours == jnp.arange(self.count)[:, None]).astype(dtype)
-        return pick(jax.vmap(product)(seeds).ravel(), self.places)
+        # One colour at a time stays in the cache, and is twice as fast as all at once.
+        return pick(jax.lax.map(product, seeds).ravel(), self.places)
 
 
 class Derivatives:
@@ -120,8 +94,7 @@ class Derivatives:
         zero = jnp.zeros_like(objective)
         (gradient,) = pull_back((zero + 1, jnp.zeros_like(rows)))
 
-        def push_forward(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: _first_order(evaluate, x, y), (x,), (direction,))[1]
+        _, push_forward = jax.linearize(lambda x: _first_order(evaluate, x, y), x)
 
         short = self._forward.entries(lambda v: push_forward(v)[0], x.dtype)
         long = self._reverse.entries(lambda w: pull_back((zero, w))[0], x.dtype)
