@@ -170,7 +170,7 @@ def test_one_sided_pairs_become_plain_pairs(read):
 
 
 def test_two_sided_free_and_fixed_pairs(read):
-    limits = ["5 3 1", "5 2 2", "5 0 3", "5 3 4"]
+    limits = ["5 3 1", "5 2 2", "5 3 3", "5 3 4"]
     problem = read(4, ["v1", "v2", "v3", "v0"], limits=limits, bounds=["0 1 9", "1 5", "3", "4 2"])
     box, x = problem.complementarity, np.array([1.0, 2.0, 3.0, 4.0])
     np.testing.assert_equal((box.lower, box.upper), ([1, -np.inf], [9, 5]))

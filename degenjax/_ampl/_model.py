@@ -16,6 +16,8 @@ from degenjax._ampl._program import Program
 from degenjax._problem import Box, Problem
 from degenjax._solution import Multipliers
 
+Names = tuple[str, ...] | None
+
 
 class _Row(NamedTuple):
     """The function `sign · (body − limit)`, where the body is the file's row `index`."""
@@ -61,6 +63,7 @@ class NlModel:
         constraint_names: From the `.row` file beside the model, or None.
         suffixes: `suffixes[target][name][index]`, for the targets "variables", "constraints",
             "objectives" and "problem".
+        names: What the file calls the entries of `problem`, in the form that `certify` takes.
     """
 
     problem: Problem
@@ -68,9 +71,10 @@ class NlModel:
     maximize: bool
     bounds: tuple[np.ndarray, np.ndarray]
     multipliers: Multipliers | None
-    variable_names: tuple[str, ...] | None
-    constraint_names: tuple[str, ...] | None
+    variable_names: Names
+    constraint_names: Names
     suffixes: dict[str, dict[str, dict[int, float]]]
+    names: dict[str, list[str]]
     _header: Header = dataclasses.field(repr=False)
     _links: dict[str, _Link] = dataclasses.field(repr=False)
 
@@ -109,15 +113,18 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> NlMod
     kinds = ("eq", layout.eq, -sense), ("ineq", layout.ineq, -sense), ("h", layout.h, sense)
     links = {name: _Link.of(rows, sign) for name, rows, sign in kinds if rows}
     row_names = read_names(path, ".row", header.rows + header.objectives)
+    row_names = row_names and row_names[: header.rows]
+    variable_names = read_names(path, ".col", header.variables)
     return NlModel(
         problem=layout.problem(_Row(None, goal, sense)),
         x0=file.x0,
         maximize=maximize,
         bounds=(file.bounds[0], file.bounds[1]),
         multipliers=None if file.duals is None else _warm_start(file.duals, links),
-        variable_names=read_names(path, ".col", header.variables),
-        constraint_names=row_names and row_names[: header.rows],
+        variable_names=variable_names,
+        constraint_names=row_names,
         suffixes=file.suffixes,
+        names=layout.names(variable_names, row_names),
         _header=header,
         _links=links,
     )
@@ -193,6 +200,17 @@ class _Layout:
             complementarity=self._complementarity() if self.h else None,
             bounds=None if lower is None and upper is None else (lower, upper),
         )
+
+    def names(self, variables: Names, constraints: Names) -> dict[str, list[str]]:
+        x = list(variables or (f"x[{i}]" for i in range(self._graph.variables)))
+
+        def name(row: _Row) -> str:
+            if (index := row.index_in_file) is None:
+                return x[row.body.terms[0][0]]
+            return constraints[index] if constraints else f"row[{index}]"
+
+        ineq = [f"{name(row)} ({'upper' if row.sign > 0 else 'lower'})" for row in self.ineq]
+        return {"x": x, "eq": [*map(name, self.eq)], "ineq": ineq, "pairs": [*map(name, self.h)]}
 
     def _complementarity(self) -> Any:
         if self._one_sided:

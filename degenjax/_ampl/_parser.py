@@ -12,6 +12,8 @@ _INFINITE = 1e20  # Modellers write limits of this size for "none".
 _LIMIT_LAYOUTS = {"0": "dd", "1": "d", "2": "d", "3": "", "4": "d"}
 _SUFFIX_TARGETS = ("variables", "constraints", "objectives", "problem")
 _REAL_SUFFIX = 4
+# Pyomo writes kind 0, and so another model, when it takes the wrong side for the variable.
+_PYOMO_HINT = "; in Pyomo, write complements(expression, inequality(lower, variable, upper))"
 
 
 class NlFile:
@@ -143,8 +145,9 @@ class NlFile:
             kind = records.key()
             if kind == "5" and limits is self.row_limits:
                 flags, variable = records.fields("ii")
-                if not 0 <= flags <= 3:
-                    records.fail(f"the kind of a pair must be 0 to 3, but it is {flags}")
+                if flags not in (1, 2, 3):
+                    hint = _PYOMO_HINT if flags == 0 else ""
+                    records.fail(f"the kind of a pair must be 1, 2 or 3, but it is {flags}{hint}")
                 records.index(variable - 1, self.header.variables, "a pair's variable")
                 self.pairs[i] = variable - 1, flags
                 continue

@@ -11,7 +11,8 @@ from typing import Any, NoReturn
 from degenjax import problems
 from degenjax._cli import _report
 from degenjax._cli._job import load_model, run_job
-from degenjax._cli._settings import OPTIONS, Option, Settings
+from degenjax._cli._picture import draw, picture_path
+from degenjax._cli._settings import OPTIONS, Settings
 
 
 class ExitCode(enum.IntEnum):
@@ -61,25 +62,32 @@ def _parser() -> argparse.ArgumentParser:
     for name, option in OPTIONS.items():
         solve.add_argument(
             "--" + name.replace("_", "-"),
-            type=_argument_type(option),
+            type=_argument_type(option.parse),
             default=getattr(Settings, name),
             metavar=option.metavar,
             help=option.help,
         )
     solve.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    solve.add_argument("--certify", action="store_true", help="report what the point found is")
     solve.add_argument("--verbose", action="store_true", help="print a line for each step")
+    solve.add_argument(
+        "--plot",
+        type=_argument_type(picture_path),
+        metavar="FILE",
+        help="draw the residuals of one start, or the basins of several",
+    )
     commands.add_parser("list", help="list the examples").set_defaults(command=_list)
     return parser
 
 
-def _argument_type(option: Option) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _argument_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
         try:
-            return option.parse(text)
+            return parse(text)
         except ValueError as error:  # argparse would replace the message of a ValueError
             raise argparse.ArgumentTypeError(str(error)) from None
 
-    return parse
+    return convert
 
 
 def _solve(chosen: argparse.Namespace) -> int:
@@ -87,9 +95,11 @@ def _solve(chosen: argparse.Namespace) -> int:
     model = load_model(chosen.model, settings)
     # With --json, standard output holds nothing else.
     with contextlib.redirect_stdout(sys.stderr if chosen.json else sys.stdout):
-        outcome = run_job(model, settings)
-    facts = _report.summary(outcome)
+        outcome = run_job(model, settings, history=chosen.plot is not None)
+    facts = _report.summary(outcome, chosen.certify)
     print(_report.as_json(facts) if chosen.json else _report.as_text(facts))
+    if chosen.plot is not None:
+        draw(outcome, chosen.plot)
     return ExitCode.OK if facts["success"] else ExitCode.NOT_SOLVED
 
 

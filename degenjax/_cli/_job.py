@@ -10,13 +10,13 @@ import numpy as np
 
 from degenjax import problems
 from degenjax._ampl import NlModel, beside, read_nl
+from degenjax._certify import Certificate, certify
 from degenjax._cli._process import every_device
 from degenjax._cli._settings import Settings
 from degenjax._solution import Solution
 from degenjax._solve import solve
 from degenjax._starts import uniform_starts
 from degenjax._sweep import Sweep, sweep
-from degenjax._sweep._result import summarize
 from degenjax.problems import Example
 
 Model = NlModel | Example
@@ -27,29 +27,31 @@ _START_RADIUS = 10.0
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """A finished run.
-
-    Attributes:
-        result: One solution for each start.
-        replay: The run from the best start, with its history if that was asked for.
-    """
+    """A finished run. A single solve counts as a sweep of one start."""
 
     model: Model
+    starts: np.ndarray
     result: Sweep
-    replay: Solution | None
 
     def in_own_sense(self, objective: Any) -> float:
         """An objective value of the problem, as the model's author would state it."""
         maximize = isinstance(self.model, NlModel) and self.model.maximize
         return (-1.0 if maximize else 1.0) * float(objective) + 0.0
 
+    def certificate(self) -> Certificate:
+        best = self.result.best
+        names = self.model.names if isinstance(self.model, NlModel) else None
+        multipliers = best.multipliers if best.success else None
+        found = certify(self.model.problem, best.x, multipliers=multipliers, names=names)
+        return dataclasses.replace(found, objective=self.in_own_sense(found.objective))
+
 
 def load_model(name: str, settings: Settings) -> Model:
-    """The file of this name or else, if the name is not a path, the library example."""
-    if not Path(name).is_file() and name.lower() in problems.names():
-        return problems.get(name.lower())
+    """The file of this name, else the library example, else the file with an ending added."""
     path = Path(name)
     if not path.is_file():
+        if name.lower() in problems.names():
+            return problems.get(name.lower())
         path = beside(path, ".nl", ".nl.gz") or path
     if not path.exists():
         cause = "no such file, and no such example in `degenjax list`"
@@ -62,32 +64,26 @@ def load_file(path: Path, settings: Settings) -> NlModel:
 
 
 def run_job(model: Model, settings: Settings, history: bool = False) -> Outcome:
-    options: dict[str, Any] = {
-        "method": settings.method,
-        "tol": settings.tol,
-        "max_steps": settings.max_steps,
-    }
+    """Solves the model. `history` applies to a single start only."""
+    options = {name: getattr(settings, name) for name in ("method", "tol", "max_steps")}
 
-    def solve_from(x0: np.ndarray, multipliers: Any = None) -> Solution:
-        shown: dict[str, Any] = {"history": history, "verbose": settings.verbose}
-        solution = solve(model.problem, x0, multipliers=multipliers, **shown, **options)
-        solution = jax.device_get(solution)
+    def solve_from(x0: np.ndarray, **more: Any) -> Solution:
+        solution = solve(model.problem, x0, verbose=settings.verbose, **options, **more)
         jax.effects_barrier()  # The log must end before the report begins.
-        return solution
+        return jax.device_get(solution)
 
     if settings.starts == 1:
         # An example's multipliers are its answer, whereas a file's are part of its start.
-        solution = solve_from(model.x0, model.multipliers if isinstance(model, NlModel) else None)
-        batch = jax.tree.map(lambda leaf: leaf[None], solution.replace(history=None))
-        return Outcome(model, summarize(batch), solution)
+        multipliers = model.multipliers if isinstance(model, NlModel) else None
+        solution = solve_from(model.x0, multipliers=multipliers, history=history)
+        batch = jax.tree.map(lambda leaf: leaf[None], solution)
+        return Outcome(model, model.x0[None], Sweep(batch, solution))
     mesh = every_device()
-    drawn = uniform_starts(settings.seed, settings.starts - 1, *_box(model))
-    starts = np.vstack([model.x0, drawn])
+    starts = np.vstack([model.x0, uniform_starts(settings.seed, settings.starts - 1, *_box(model))])
     result = jax.device_get(sweep(model.problem, starts, mesh=mesh, **options))
-    if not (history or settings.verbose):
-        return Outcome(model, result, None)
-    best = np.argmax((result.solutions.x == result.best.x).all(axis=1))
-    return Outcome(model, result, solve_from(starts[best]))
+    if settings.verbose:  # A sweep keeps no log, so the best start runs again.
+        solve_from(starts[np.argmax((result.solutions.x == result.best.x).all(axis=1))])
+    return Outcome(model, starts, result)
 
 
 def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:

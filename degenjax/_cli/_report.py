@@ -1,5 +1,6 @@
 """The result of a run, as data for `--json` and as text for people."""
 
+import dataclasses
 import json
 import math
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from degenjax._ampl import NlModel
+from degenjax._certify import Certificate
 from degenjax._cli._job import Outcome
-from degenjax._solution import Stationarity, Status
+from degenjax._solution import Multipliers, Stationarity, Status
 
 Summary = dict[str, Any]
 
@@ -16,8 +18,8 @@ _VARIABLES_SHOWN = 20
 _MINIMA_SHOWN = 10
 
 
-def summary(outcome: Outcome) -> Summary:
-    """Everything that is reported, in plain Python values."""
+def summary(outcome: Outcome, certify: bool) -> Summary:
+    """Everything that is reported, under its key in the JSON form."""
     model, best = outcome.model, outcome.result.best
     statuses = np.asarray(outcome.result.solutions.status)
     facts = {
@@ -46,19 +48,28 @@ def summary(outcome: Outcome) -> Summary:
         facts["duals"] = (model.duals(best.multipliers) + 0.0).tolist()
         facts["variable_names"] = model.variable_names
         facts["constraint_names"] = model.constraint_names
+    if certify:
+        facts["certificate"] = outcome.certificate()
     return facts
 
 
 def as_json(facts: Summary) -> str:
-    return json.dumps(_strict(facts), allow_nan=False)
+    return json.dumps(_plain(facts), allow_nan=False)
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN and no infinity, so they become null."""
+def _plain(value: Any) -> Any:
+    """The value in JSON's types. These have no NaN and no infinity, which become null."""
+    if isinstance(value, Certificate | Multipliers):
+        names = (field.name for field in dataclasses.fields(value))
+        value = {name: getattr(value, name) for name in names if not name.startswith("_")}
+    if isinstance(value, Stationarity):
+        return value.name
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_strict(entry) for entry in value]
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -76,6 +87,8 @@ def as_text(facts: Summary) -> str:
     parts = [_aligned(fields), _variables(facts)]
     if facts["starts"] > 1 and facts["minima"]:
         parts.append(_minima(facts))
+    if "certificate" in facts:
+        parts.append(str(facts["certificate"]))
     if not facts["success"]:
         parts.append(advice(Status[facts["status"]], "--starts", "--max-steps", "--tol"))
     return "\n\n".join(parts)
