@@ -12,4 +12,5 @@ T = types.SimpleNamespace(
     recentre=1.0, leap=0.5,
     dgrow=1.0,
     damp=1.0,
+    lpow=1.0, forget=1e-3, ppow=1.0,
 )  # fmt: skip

@@ -95,8 +95,7 @@ def interior_pass(
     stepped = state.replace(
         point=move(barrier, point, step, trial),
         rows=trial.rows,
-        shift=jnp.where(shift < 1e-20, 0, shift),
-        last_shift=jnp.where(state.shift > 0, state.shift, state.last_shift),
+        shift=jnp.where(shift < T.forget * state.last_shift, 0, shift),
         reach=jnp.ones_like(state.reach),
         length=trial.length,
         funnel=trial.funnel,
@@ -158,10 +157,12 @@ def _retry(
 ) -> Interior:
     """Prepares another try at the same point, with more shift or a shorter step."""
     size = max_norm(abs(local.hessian) @ jnp.ones_like(state.point.x)) / barrier.unit
-    first = jnp.where(state.last_shift > 0, state.last_shift / 3, T.shift0 * size + 1e-4)
+    first = jnp.where(state.last_shift > 0, state.last_shift / 10, T.shift0 * size + 1e-4)
     going = state.outcome == Outcome.GOING.value
+    more = jnp.where(state.shift > 0, T.shift_up * state.shift, first)
     return state.replace(
-        shift=jnp.where(definite | ~going, state.shift, jnp.where(state.shift > 0, T.shift_up * state.shift, first)),
+        shift=jnp.where(definite | ~going, state.shift, more),
+        last_shift=jnp.where(definite | ~going, state.last_shift, more),
         reach=jnp.where(definite & going & ~curved, BACKTRACK * state.reach, state.reach),
         kicks=jnp.where(definite & going & curved, T.kicks, state.kicks),
     )

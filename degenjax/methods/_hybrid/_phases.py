@@ -28,8 +28,12 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
     """A well-centred start for the global phase at `x`, which lies inside the bounds."""
     launch, mu = memory.launch, memory.launch.mu
     relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
+    # Far from the feasible set, small slacks would block the long steps that are needed.
+    distance = jnp.maximum(1, infeasibility(form, x, memory.scaling.rows * rows))
+    margin = T.spush * jnp.sqrt(mu) * distance**T.ppow
+    mu *= distance**T.lpow
     values, is_inequality = relaxation.values(rows, mu), relaxation.is_inequality
-    slack = jnp.where(is_inequality, jnp.maximum(-values, T.spush * jnp.sqrt(mu)), 0)
+    slack = jnp.where(is_inequality, jnp.maximum(-values, margin), 0)
     dual = jnp.where(is_inequality, T.dual0 * mu / jnp.where(is_inequality, slack, 1), 0)
     z = jnp.where(walls.present, T.dual0 * mu / walls.distances(x), 0)
     gap, probe = values + slack, scatter(form, 0)
@@ -104,9 +108,9 @@ def global_step(form: StandardForm, state: State) -> State:
     state = _keep_best(form, state, x, objective, interior.rows)
 
     # Far out, rounding alone breaks an absolute test of feasibility.
-    nearly_feasible = infeasibility(form, x, interior.rows) <= form.tol * (1 + max_norm(x))
-    bottom = -memory.scaling.unit * (1 + max_norm(memory.origin)) / jnp.finfo(form.dtype).eps
-    unbounded = (objective < bottom) & nearly_feasible
+    nearly_feasible = infeasibility(form, x, interior.rows) <= form.tol + 100 * jnp.finfo(form.dtype).eps * max_norm(x)
+    bottom = -1e-3 * memory.scaling.unit * (1 + max_norm(memory.origin)) / jnp.finfo(form.dtype).eps
+    unbounded = (objective < bottom) & nearly_feasible & ~interior.rescuing
     state = state.replace(best=select(unbounded, Best(state.best.iterate.replace(x=x), objective, state.best.infeasibility), state.best))
     state = state.stop_if(unbounded, Status.UNBOUNDED)
 
