@@ -16,7 +16,6 @@ from jax import Array
 
 from degenjax._derivatives._active import (
     ActiveSet,
-    blocks,
     factor,
     held_bounds,
     kkt_residual,
@@ -59,6 +58,7 @@ def examine(
         smooth &= jnp.all(((active.force > active.margin) | ~active.held)[form.m :])
 
     # A constraint also counts as touching if the error in x could account for its slack.
+    # One within the margin that does not touch already is the twin of an equal bound.
     error = jnp.abs(response.error)
     reach = jnp.concatenate([abs(local.jacobian) @ error, error, error]) * active.unit
     touching = active.touching | ((active.slack <= 2 * reach) & (active.slack > active.margin))
@@ -123,11 +123,10 @@ def respond(
     """Solves for a generic load, and refines the answer with the matrix of the next iterate."""
     held, unit = active.held[: form.m], active.unit[: form.m]
     y = jnp.where(held, point.y, 0)
-    error, y_error = system.solve(-local.gradient - y @ local.jacobian, -local.rows)
-
     stiffness = max_norm(abs(local.hessian) @ jnp.ones_like(point.x))
     shift = _generic(1, y) / unit
-    dx, dy = system.solve(stiffness * _generic(0, point.x), shift)
+    loads = jnp.stack([-local.gradient - y @ local.jacobian, stiffness * _generic(0, point.x)])
+    (error, dx), (y_error, dy) = jax.vmap(system.solve)(loads, jnp.stack([-local.rows, shift]))
     moved = local.jacobian @ dx
 
     # The zero tangent of the data adds nothing, except NaN where a derivative is infinite.
@@ -144,11 +143,9 @@ def respond(
 
 
 class _Probe(Record):
-    x: Array
     length: Array
-    gap: Array
-    running: Array
-    passed: Array
+    correction: Array
+    misfit: Array
 
 
 def persists(
@@ -167,33 +164,34 @@ def persists(
     constraint, the redundancy lasts. This one test rejects inconsistent perturbations, a rank
     that is not constant, and weakly active constraints that no held ones imply.
     """
-    rows_held, _, _ = blocks(form, active.held)
     size = jnp.maximum(1, max_norm(x))
     allowed = jnp.finfo(form.dtype).eps ** 0.75 * size
     allowed += 2 * max_norm(jnp.where(active.held, active.slack, 0))
+    shortest = jnp.sqrt(10 * allowed / size)
 
-    def launch(length: Array, running: Array) -> _Probe:
-        start = held_bounds(path(length), active, _nudge(x, length, 2))
-        return _Probe(start, length, jnp.full_like(length, jnp.inf), running, jnp.asarray(False))
+    def goes_on(probe: _Probe) -> Array:
+        return (probe.misfit > allowed) & (probe.length > 0)
 
     def step(probe: _Probe) -> _Probe:
         moved = path(probe.length)
+        trial = held_bounds(moved, active, _nudge(x, probe.length, 2)) + probe.correction
         # The functions may be undefined outside the bounds, so they are extended linearly there.
-        inside = moved.clip(probe.x)
-        rows = moved.evaluate(inside)[1] + local.jacobian @ (probe.x - inside)
-        change = stack_values(moved, probe.x, rows) * active.unit
-        change += jnp.where(active.held, 0, active.slack)
-        passed = jnp.all(jnp.abs(change) <= allowed, where=active.touching)
-
+        inside = moved.clip(trial)
+        rows = moved.evaluate(inside)[1]
+        if form.bounds.lower is not None or form.bounds.upper is not None:
+            rows += local.jacobian @ (trial - inside)
+        change = stack_values(moved, trial, rows) * active.unit
+        change = jnp.where(active.touching, change + jnp.where(active.held, 0, active.slack), 0)
+        misfit = max_norm(jnp.where(jnp.isnan(change), jnp.inf, change))
         dx, _ = system.solve(jnp.zeros_like(x), -rows)
-        gap = max_norm(jnp.where(rows_held, local.jacobian @ dx * active.unit[: form.m], 0))
-        closing = (gap < probe.gap / 2) & (gap > allowed / 100)
-        # A probe that diverged or left the bounds proves nothing, and is tried again shorter.
-        conclusive = (gap <= allowed) & (max_norm(probe.x - inside) <= allowed)
-        shorter = probe.length / 10
-        retry = launch(shorter, ~conclusive & (shorter**2 * size > 10 * allowed))
-        probe = select(closing, probe.replace(x=probe.x + dx, gap=gap), retry)
-        return probe.replace(running=probe.running & ~passed, passed=passed)
 
-    first = launch(jnp.asarray(_PROBE_LENGTH, form.dtype), wanted)
-    return jax.lax.while_loop(lambda probe: probe.running, step, first).passed
+        closing = (misfit < probe.misfit / 2) | (misfit <= allowed)
+        # A probe that diverged or left the bounds proves nothing, and is tried again shorter.
+        conclusive = (max_norm(dx, trial - inside) < misfit / 100) & (misfit < jnp.inf)
+        shorter = jnp.where(conclusive | (probe.length < 10 * shortest), 0, probe.length / 10)
+        onward = _Probe(probe.length, probe.correction + dx, misfit)
+        return select(closing, onward, fresh.replace(length=shorter))
+
+    length = jnp.where(wanted, _PROBE_LENGTH, jnp.zeros_like(size))
+    fresh = _Probe(length, jnp.zeros_like(x), jnp.full_like(size, jnp.inf))
+    return jax.lax.while_loop(goes_on, step, fresh).misfit <= allowed
