@@ -1,10 +1,11 @@
 """JAX solvers for degenerate programs and programs with complementarity constraints."""
 
-from degenjax import bilevel, methods, problems
+from degenjax import bilevel, methods, plot, problems
 from degenjax._ampl import NlModel, read_nl
 from degenjax._certify import Certificate, certify
 from degenjax._derivatives._directional import directional_derivative
 from degenjax._diagnostics import Rate, convergence_rate, criticality
+from degenjax._minimize import minimize
 from degenjax._problem import Box, Problem
 from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
 from degenjax._solve import solve
@@ -31,6 +32,8 @@ __all__ = [
     "criticality",
     "directional_derivative",
     "methods",
+    "minimize",
+    "plot",
     "problems",
     "read_nl",
     "sobol_starts",
