@@ -185,7 +185,7 @@ def _newton_direction(
         factor = factor_definite(hessian + shift * identity)
         return factor.solve(-gradient), shift, factor.definite, tries + 1
 
-    untried = gradient, least, jnp.asarray(False), jnp.int32(0)
+    untried: tuple[Array, ...] = gradient, least, jnp.asarray(False), jnp.int32(0)
     damped, shift, _, tries = while_loop(
         lambda carry: ~carry[2] & (carry[3] < _MAX_SHIFTS), attempt, untried
     )

@@ -5,6 +5,7 @@ import jax.scipy.linalg
 from jax import Array
 
 from degenjax._linalg import Linearization, max_norm
+from degenjax._parts.rows import dependence
 
 
 def active_set_step(
@@ -35,7 +36,7 @@ def active_set_step(
     lengths = jnp.linalg.norm(rows, axis=1)
     scale = 1 / jnp.where(lengths > 0, lengths, 1)
     basis, triangle = jnp.linalg.qr(rows.T * scale)
-    kept = jnp.cumsum(~(jnp.abs(jnp.diag(triangle)) > eps ** (2 / 3))) == 0
+    kept = jnp.cumsum(~(jnp.abs(jnp.diag(triangle)) > dependence(y.dtype))) == 0
     triangle = _restricted(triangle, kept, 1)
 
     def solve_triangle(b: Array, trans: int) -> Array:

@@ -15,6 +15,7 @@ from degenjax._parts.projected_search import Model
 from degenjax._pytree import Record, select
 from degenjax._solution import Status, StepKind
 from degenjax.methods._base import Method, State
+from degenjax.methods._options import require_choice, require_fractions, require_positive
 
 # The values of section 4 for ε^fun, ε^λ, N_λ and ρ_2nd.
 _FIRST_MARGIN, _LEAST_MARGIN = 1e-6, 1e-14
@@ -51,6 +52,8 @@ class Outer(Record):
 
 
 class Memory(Record):
+    """What the method carries from step to step."""
+
     outer: Outer
     inner: BoxState
 
@@ -98,13 +101,13 @@ class AugmentedLagrangian(Method):
     default_max_steps: ClassVar[int] = 5000
 
     def __post_init__(self) -> None:
-        if self.order not in (1, 2):
-            raise ValueError(f"`order` must be 1 or 2, but it is {self.order!r}.")
-        limits = {"progress": (0, 1), "face_ratio": (0, 1), "growth": (1, float("inf"))}
-        for name, value in dataclasses.asdict(self).items():
-            low, high = limits.get(name, (0, float("inf")))
-            if name != "slack" and not low < value < high:
-                raise ValueError(f"`{name}` must lie in ({low}, {high}), but it is {value!r}.")
+        require_choice(self, "order", 1, 2)
+        require_choice(self, "slack", False, True)
+        require_fractions(self, "progress", "face_ratio")
+        require_positive(self, "growth", "max_multiplier", "max_updates", "max_inner_steps")
+        require_positive(self, "curvature_gradient", "curvature_tol")
+        if self.growth <= 1:
+            raise ValueError(f"`growth` of AugmentedLagrangian must exceed 1, not {self.growth}.")
 
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:
         x = form.clip(start.x)

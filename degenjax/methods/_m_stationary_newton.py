@@ -11,6 +11,7 @@ from degenjax._parts.line_search import armijo
 from degenjax._parts.m_stationarity import MStationaritySystem
 from degenjax._solution import Stationarity, Status, StepKind
 from degenjax.methods._base import Method, State
+from degenjax.methods._options import require_fractions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +51,7 @@ class MStationaryNewton(Method):
     required: ClassVar[Stationarity] = Stationarity.M
 
     def __post_init__(self) -> None:
-        for name in ("ratio", "angle", "sufficiency", "shrink"):
-            if not 0 < getattr(self, name) < 1:
-                raise ValueError(f"`{name}` must lie in (0, 1), but it is {getattr(self, name)}.")
+        require_fractions(self, "ratio", "angle", "sufficiency", "shrink")
 
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:
         return State.start(start)
