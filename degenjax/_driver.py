@@ -58,16 +58,16 @@ def run(
         return run.state.running & (run.state.phase == phase)
 
     def cycle(run: Run) -> Run:
-        for phase, step in enumerate(method.phases()):
+        for phase, step in enumerate(phases):
             run = while_loop(functools.partial(is_in, phase), functools.partial(advance, step), run)
         return run
 
     state = method.review(form, method.init(form, start, warm))
     blank = _blank_history(form, state, max_steps + 1) if history else None
     first = observe(Run(state, jnp.int32(0), blank), True)
-    if len(method.phases()) == 1:
-        return cycle(first)
-    return while_loop(lambda run: run.state.running, cycle, first)
+    phases = method.phases(form)
+    body = cycle if len(phases) > 1 else functools.partial(advance, *phases)
+    return while_loop(lambda run: run.state.running, body, first)
 
 
 def _entry(form: StandardForm, state: State) -> History:

@@ -124,6 +124,8 @@ class StandardForm(Record):
         size = self.traced.variables.size
         objective, eq, ineq, v, f = self.traced(x[:size], self.data)
         equations, g, h = self.traced.pairs.rows(v, f, x[size:])
+        # A row with an infinite limit always holds, and must not spread NaN.
+        ineq = jnp.where(ineq == -jnp.inf, -1, ineq)
         return objective, jnp.concatenate([eq, equations, ineq, -g, -h])
 
     def linearize(self, x: Array, y: Array) -> Linearization:

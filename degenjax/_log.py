@@ -28,4 +28,4 @@ def log_step(form: StandardForm, state: State, is_new: Any) -> None:
         print(f"{int(steps):4} {float(objective):15.8e}", *columns, "", label, flush=True)
 
     values = found.objective, found.infeasibility, found.residual, *extra.values()
-    jax.debug.callback(show, is_new, state.steps, state.kind, *values)
+    jax.debug.callback(show, is_new, state.steps, state.kind, *values, ordered=True)

@@ -31,3 +31,8 @@ def static() -> Any:
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees. A leaf that both share costs nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def cast_like(tree: T, model: T) -> T:
+    """Each leaf of `tree` as an array with the type of the same leaf of `model`."""
+    return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), tree, model)

@@ -3,7 +3,7 @@
 import types
 
 T = types.SimpleNamespace(
-    curv=1.0, gsize=10.0, unit_min=1e-6, row_min=1e-2, row_cap=1.0, tau=1.0, theta_min=1e-2, onpath=10.0,
+    curv=1.0, gsize=10.0, unit_min=1e-9, row_min=1e-2, row_cap=1.0, tau=1.0, theta_min=1e-2, onpath=10.0,
     narrow=0.5, cap=100.0, dualcap=1e10, dexp=0.575, kick=1.0, kicks=10, shift_down=5.0, shift_up=8.0,
     shift0=1e-2, short=1e-2, short_cost=10, patience=100, patience_al=400, dfac=0.01, kappa=10.0,
     al_tol=1.0, al_exit=1.0, mu_lin=0.2, mu_pow=1.5, funnel=100.0, spush=0.3, dual0=1.0, handover=1e-4,
@@ -13,4 +13,5 @@ T = types.SimpleNamespace(
     dgrow=1.0,
     damp=1.0,
     lpow=1.0, forget=1e-3, ppow=1.0,
+    xdelta=100.0, bottom=1e10, hopeless=1e6, near_feasible=0.01,
 )  # fmt: skip

@@ -102,7 +102,7 @@ class Method(abc.ABC):
     def step(self, form: StandardForm, state: State) -> State:
         """One step."""
 
-    def phases(self) -> tuple[Step, ...]:
+    def phases(self, form: StandardForm) -> tuple[Step, ...]:
         """The parts of `step`, chosen by `State.phase`. Each runs in a loop of its own.
 
         Under `vmap` every arm of a branch runs, so a method with unlike steps lists them here.

@@ -1,99 +1,117 @@
-"""What `Hybrid` does when a phase ends."""
+"""What `Hybrid` does when a phase ends: it stops, or applies the first remedy that fits."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._form import StandardForm
+from degenjax._form import Iterate, StandardForm
 from degenjax._linalg import max_norm
 from degenjax._pytree import select
 from degenjax._solution import Stationarity, Status
 from degenjax._tune import T
 from degenjax.methods._base import State
-from degenjax.methods._hybrid._interior import Outcome
+from degenjax.methods._hybrid._interior import Outcome, violation_of
 from degenjax.methods._hybrid._memory import Launch, Phase
-from degenjax.methods._hybrid._phases import new_local, scatter, smaller_side
+from degenjax.methods._hybrid._phases import new_local, scatter
 from degenjax.methods._hybrid._relaxation import Branch, Relaxation, Walls
 
 
 def decide(form: StandardForm, state: State) -> State:
-    """Ends the run, or applies the first remedy that fits."""
+    """The remedies, in order:
+
+    1. If the local phase failed with a reduced rank, try it again with the full rank.
+    2. If the global phase is stuck near its end, try the local phase anyway.
+    3. If the local phase failed, or ended at a saddle, go on with a smaller μ.
+    4. Fix one side of each pair at zero, and solve that branch. From a point that passes the
+       test but is not S-stationary, this releases the sides that may descend.
+    5. Rescue a stuck global phase by the augmented Lagrangian.
+    6. Start again elsewhere, as a local minimum of the infeasibility requires.
+    """
     memory = state.memory
-    interior, local, launch = memory.interior, memory.local, memory.launch
-    outcome, no, yes = interior.outcome, jnp.asarray(False), jnp.asarray(True)
+    interior, local, warm = memory.interior, memory.local, memory.launch.warm
+    relaxation = Relaxation(form, memory.scaling, memory.branch)
+    on_path, violation = interior.iterate(relaxation, Walls(form)), violation_of(relaxation, interior)
+    arrived, stuck = (interior.outcome == end.value for end in (Outcome.ARRIVED, Outcome.STUCK))
     solved = memory.answer.stationarity >= Stationarity.M.value
-    strong = memory.answer.stationarity == Stationarity.S.value
-    after_local = local.steps > 0
-    settled = after_local & local.passed & (local.convex | local.truncated | ~local.gained)
-    at_path = Relaxation(form, memory.scaling, memory.branch), Walls(form)
-    path_iterate = interior.iterate(*at_path)
-    distance = jnp.sqrt(interior.mu)
+    # Without constraint qualifications a minimizer may have no multiplier that makes H convex.
+    settled = local.passed & (local.convex | local.truncated | ~local.gained)
+    done = settled & (memory.answer.stationarity == Stationarity.S.value)
+    on_branch, least_mu = memory.branch.fixed, T.mu_floor * form.tol
+    near_end = ~interior.rescuing & (violation <= T.near_feasible)
 
-    def resumed(phase: Phase, target: Array, truncates: Array) -> State:
-        going = interior.replace(target=target, outcome=jnp.where(phase == Phase.GLOBAL, Outcome.GOING.value, outcome))
-        attempt = new_local(form, local.active.g_is_zero, jnp.sqrt(target), truncates)
-        changed = memory.replace(interior=going, local=attempt, launch=launch.replace(warm=no))
-        return state.replace(iterate=path_iterate, memory=changed, phase=jnp.int32(phase.value))
+    x, branch, promising = _next_branch(form, state, on_path, solved)
+    may_branch = jnp.where(solved, memory.gained, near_end) & promising
+    widens, polishes, tightens, branches, rescues, restarts, ends = _first_of(
+        ~done & local.truncated & local.truncates & ~local.passed & ~warm & (arrived | stuck),
+        stuck & (local.steps == 0) & near_end & (interior.mu <= 100 * T.handover),
+        ~settled & (warm | (arrived & (interior.mu > least_mu))),
+        ~done & may_branch & (memory.branches < T.branches),
+        ~solved & (on_branch | (stuck & ~interior.rescuing)) & (memory.rescues < T.rescues),
+        ~solved & (memory.restarts < T.restarts) & (state.steps > 0),
+    )
 
-    def relaunched(x: Array, mu: Array, rescuing: Array, branch: Branch, **counts: Array) -> State:
-        changed = memory.replace(launch=Launch(x, mu, rescuing, no), branch=branch, **counts)
-        return state.replace(memory=changed, phase=jnp.int32(Phase.LAUNCH.value))
+    # The first restart repeats the user's start, with the more cautious augmented Lagrangian.
+    repeats = memory.restarts == 0
+    elsewhere = T.radius * (1 + max_norm(memory.origin)) * scatter(form, memory.restarts)
+    x = jnp.where(rescues, jnp.where(on_branch, memory.launch.x, on_path.x), x)
+    x = jnp.where(restarts, jnp.where(repeats, memory.origin, form.clip(elsewhere)), x)
+    rescue_mu = jnp.minimum(jnp.maximum(violation, T.rescue_mu * interior.mu), T.mu0)
+    mu = jnp.where(restarts, T.mu0, jnp.where(rescues, rescue_mu, T.branch_mu))
+    launches = branches | rescues | restarts
+    launch = Launch(x, mu, rescues | (restarts & repeats), jnp.asarray(False))
 
-    # The verdict when nothing is left to try.
-    infeasible = (state.best.infeasibility > form.tol) & ~memory.met_feasible
-    status = jnp.where(infeasible, Status.INFEASIBLE.value, Status.STALLED.value)
-    status = jnp.where(outcome == Outcome.NOT_FINITE.value, Status.NOT_FINITE.value, status)
-    ended = state.replace(status=jnp.where(solved, Status.SOLVED.value, status))
+    tighter = jnp.where(warm, interior.target, jnp.maximum(least_mu, T.tighten * interior.target))
+    target = jnp.where(tightens, tighter, interior.mu)
+    outcome = jnp.where(tightens, Outcome.GOING.value, interior.outcome)
+    memory = memory.replace(
+        launch=select(launches, launch, memory.launch.replace(warm=launch.warm)),
+        branch=select(launches, branch.replace(fixed=branches), memory.branch),
+        interior=interior.replace(target=target, outcome=outcome),
+        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), ~widens),
+        rescues=jnp.where(restarts, 0, memory.rescues + rescues),
+        branches=jnp.where(restarts, 0, memory.branches + branches),
+        restarts=memory.restarts + restarts,
+        gained=memory.gained & ~branches,
+        met_infeasible=memory.met_infeasible | (~on_branch & (outcome == Outcome.INFEASIBLE.value)),
+    )
+    phase = jnp.where(widens | polishes, Phase.LOCAL.value, Phase.GLOBAL.value)
+    phase = jnp.where(launches, Phase.LAUNCH.value, phase)
+    state = state.replace(iterate=on_path, memory=memory, phase=phase)
+    infeasible = memory.met_infeasible & (state.best.infeasibility > form.tol)
+    return (
+        state.stop_if(ends & solved, Status.SOLVED)
+        .stop_if(ends & infeasible, Status.INFEASIBLE)
+        .stop_if(ends & (outcome == Outcome.NOT_FINITE.value), Status.NOT_FINITE)
+        .stop_if(ends, Status.STALLED)
+    )
 
-    radius = (1 + max_norm(memory.origin)) * T.radius
-    elsewhere = form.clip(state.best.iterate.x * 0 + memory.origin * T.keep + radius * scatter(form, memory.restarts + 1))
-    relaxed = memory.branch.replace(fixed=no)
-    zero, mu0 = jnp.zeros_like(memory.rescues), jnp.full_like(interior.mu, T.mu0)
-    first_restart = memory.restarts == 0
-    restart = relaunched(jnp.where(first_restart, memory.origin, elsewhere), mu0, first_restart, relaxed, restarts=memory.restarts + 1, rescues=zero, branches=zero)
-    may_restart = ~solved & (memory.restarts < T.restarts) & ((outcome != Outcome.NOT_FINITE.value) | (state.steps > 0))
 
-    violation = max_norm(jnp.maximum(0, at_path[0].values(interior.rows, interior.mu) + interior.point.slack))
-    rescue_mu = jnp.clip(jnp.minimum(violation, T.mu0), T.rescue_mu * interior.mu, T.mu0)
-    rescue = relaunched(interior.point.x, rescue_mu, yes, memory.branch, rescues=memory.rescues + 1)
-    stuck = outcome == Outcome.STUCK.value
-    may_rescue = stuck & ~solved & ~interior.rescuing & (memory.rescues < T.rescues)
+def _first_of(*conditions: Array) -> list[Array]:
+    """Keeps only the first condition that holds, and adds one that holds if none does."""
+    chosen, none_yet = [], jnp.asarray(True)
+    for condition in conditions:
+        chosen.append(none_yet & condition)
+        none_yet = none_yet & ~condition
+    return [*chosen, none_yet]
 
-    # Branches: release the sides whose multipliers promise descent.
-    point = select(solved, state.best.iterate, path_iterate)
-    *_, minus_g, minus_h = form.split(memory.scaling.rows * form.evaluate(point.x)[1])
-    *_, g, h = form.split(point.y / (memory.scaling.unit * memory.scaling.rows))
-    near = jnp.where(solved, 100 * form.tol, jnp.where(memory.branch.fixed, distance, 0))
+
+def _next_branch(
+    form: StandardForm, state: State, on_path: Iterate, solved: Array
+) -> tuple[Array, Branch, Array]:
+    """The point to branch from, the branch, and whether it is worth solving.
+
+    Where both sides are zero, the side with the smaller multiplier is released. Elsewhere the
+    smaller side stays at zero.
+    """
+    memory = state.memory
+    scaling, on_branch = memory.scaling, memory.branch.fixed
+    point = select(solved, state.best.iterate, on_path)
+    rows = jnp.where(solved, memory.answer.rows, memory.interior.rows)
+    *_, minus_g, minus_h = form.split(scaling.rows * rows)
+    *_, g, h = form.split(point.y / (scaling.unit * scaling.rows))
+    near = jnp.where(solved, 100 * form.tol, jnp.where(on_branch, jnp.sqrt(memory.interior.mu), 0))
     biactive = jnp.minimum(minus_g, minus_h) >= -near
-    sides = jnp.where(biactive, g >= h, minus_g >= minus_h)
-    fresh = ~memory.branch.fixed | jnp.any(sides != memory.branch.g_is_zero)
-    branch = relaunched(point.x, jnp.full_like(interior.mu, T.branch_mu), no, Branch(sides, yes), branches=memory.branches + 1, rescues=zero)
-    promising = jnp.any(biactive & (jnp.minimum(g, h) < -form.tol))
-    gained = (memory.branches == 0) | memory.gained
-    may_branch = (form.n_pairs > 0) & (memory.branches < T.branches) & jnp.where(solved, promising & gained, fresh & (interior.mu <= T.handover))
-    branch = branch.replace(memory=branch.memory.replace(gained=no))
-
-    floor = T.mu_floor * form.tol
-    tighter = jnp.maximum(floor, T.tighten * interior.target)
-    tighten = resumed(Phase.GLOBAL, jnp.where(launch.warm, interior.target, tighter), yes)
-    may_tighten = launch.warm | ((outcome == Outcome.ARRIVED.value) & (interior.mu > floor))
-    full_rank = resumed(Phase.LOCAL, interior.target, no)
-    may_full_rank = after_local & local.truncated & ~local.passed & ~launch.warm
-    polish = resumed(Phase.LOCAL, interior.mu, yes)
-    may_polish = stuck & ~after_local & (interior.mu <= 100 * T.handover)
-
-    remedies = [
-        (settled & strong, ended),
-        (settled & may_branch, branch),
-        (settled, ended),
-        (may_full_rank, full_rank),
-        (may_polish, polish),
-        (may_tighten, tighten),
-        (may_rescue, rescue),
-        (may_branch, branch),
-        (may_restart, restart),
-    ]
-    chosen = ended
-    for applies, remedy in reversed(remedies):
-        chosen = select(applies, remedy, chosen)
-    met_feasible = memory.met_feasible | ((outcome == Outcome.ARRIVED.value) & (interior.mu <= floor))
-    return chosen.replace(memory=chosen.memory.replace(met_feasible=met_feasible))
+    g_is_zero = jnp.where(biactive, g >= h, minus_g >= minus_h)
+    may_descend = biactive & (jnp.minimum(g, h) < -form.tol)
+    is_new = ~on_branch | (may_descend & (g_is_zero != memory.branch.g_is_zero))
+    promising = jnp.any(jnp.where(solved, may_descend, is_new))
+    return point.x, Branch(g_is_zero, jnp.asarray(True)), promising

@@ -22,6 +22,7 @@ class Outcome(enum.IntEnum):
     STUCK = 2
     INFEASIBLE = 3
     NOT_FINITE = 4
+    DIVERGED = 5  # the objective has fallen so far that the problem may be unbounded
 
 
 class Interior(Record):
@@ -70,11 +71,10 @@ def least_delta(dtype: jnp.dtype) -> float:
 
 
 def interior_pass(
-    relaxation: Relaxation, walls: Walls, old: Interior
+    relaxation: Relaxation, walls: Walls, old: Interior, local: Linearization
 ) -> tuple[Interior, Array, Array]:
     """Tries one step. Returns the new state, whether it moved, and the objective if it did."""
     point = old.point
-    local = relaxation.form.linearize(point.x, old.iterate(relaxation, walls).y)
     error = _barrier(relaxation, walls, old).error(local, point)
     state = _next_subproblem(relaxation, old, error)
     barrier = _barrier(relaxation, walls, state)
@@ -98,11 +98,11 @@ def interior_pass(
         shift=jnp.where(shift < T.forget * state.last_shift, 0, shift),
         reach=jnp.ones_like(state.reach),
         length=trial.length,
-        funnel=trial.funnel,
+        funnel=trial.funnel * jnp.maximum(1, max_norm(trial.x) / (1 + max_norm(point.x))),
         probe=jnp.where((state.shift > 0) & (direction.curvature < jnp.inf), direction.probe, state.probe),
         curved=curved,
         kicks=state.kicks + curved,
-        trouble=state.trouble + jnp.where(trial.length < T.short, T.short_cost, 1),
+        trouble=state.trouble + 1 + jnp.minimum(jnp.log10(trial.length) ** 2, 9),
     )
     state = select(moved, stepped, _retry(state, local, barrier, direction.definite, curved))
 
@@ -114,21 +114,23 @@ def interior_pass(
     return state.replace(outcome=outcome), moved, trial.objective
 
 
-def _violation(relaxation: Relaxation, state: Interior) -> Array:
+def violation_of(relaxation: Relaxation, state: Interior) -> Array:
     return max_norm(relaxation.values(state.rows, state.mu) + state.point.slack)
 
 
 def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
-    tiny = T.dfac * jnp.minimum(state.mu, _violation(relaxation, state))
+    tiny = T.dfac * jnp.minimum(state.mu, violation_of(relaxation, state))
     tiny /= jnp.maximum(1, T.dgrow * max_norm(state.point.dual))
-    delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least_delta(tiny.dtype)))
+    # Rounding errors in the rows grow with x, and are divided by δ.
+    least = least_delta(tiny.dtype) * jnp.maximum(1, max_norm(state.point.x) / T.xdelta)
+    delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least))
     anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
     return Barrier(relaxation, walls, state.mu, delta, anchor)
 
 
 def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> Interior:
     """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
-    violation, mu = _violation(relaxation, state), state.mu
+    violation, mu = violation_of(relaxation, state), state.mu
     tolerance = T.kappa * mu
     solved = (error <= jnp.where(state.rescuing, jnp.minimum(tolerance, T.al_tol * jnp.maximum(mu, violation)), tolerance)) & ~state.curved
     on_path = solved & (~state.rescuing | (violation <= T.al_exit * mu))
@@ -136,7 +138,9 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
     progress = violation <= 0.5 * state.violation
     runs_away = state.rescuing & (violation > 10 * jnp.maximum(state.violation, 1))
     stiffen = (updates & ~progress) | runs_away
-    infeasible = stiffen & (state.delta < least_delta(mu.dtype))
+    idle = updates & (violation > 0.9 * state.violation)
+    infeasible = idle & (violation > T.hopeless * state.delta)
+    infeasible |= stiffen & (state.delta < least_delta(mu.dtype))
     arrived = on_path & (mu <= state.target)
     outcome = jnp.where(infeasible, Outcome.INFEASIBLE.value, Outcome.GOING.value)
     lower_mu = jnp.maximum(state.target, jnp.minimum(T.mu_lin * mu, mu**T.mu_pow))
@@ -146,7 +150,7 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
         trouble=jnp.where(solved, 0, state.trouble),
         rescuing=state.rescuing & ~on_path,
         anchor=jnp.where(updates & progress, state.point.dual, state.anchor),
-        delta=jnp.where(stiffen, state.delta / 10, state.delta),
+        delta=jnp.where(stiffen, state.delta / jnp.where(idle, 30, 10), state.delta),
         violation=jnp.where(updates | runs_away, violation, state.violation),
         outcome=jnp.where(arrived, Outcome.ARRIVED.value, outcome),
     )

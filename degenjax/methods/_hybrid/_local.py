@@ -56,6 +56,7 @@ def projected_newton(
     threshold: Array,
     recentres: Array,
     restores: Array,
+    optimizes: Array,
 ) -> tuple[Iterate, Array, Array]:
     """The step of IS2004 on the active set, with the projector taken at the current point.
 
@@ -74,7 +75,7 @@ def projected_newton(
     gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
     rows = local.rows + local.jacobian @ to_bound
     recentres &= system.truncated
-    dx, dy = system.solve(jnp.where(recentres, 0, -gradient), jnp.where(restores, -rows, 0))
+    dx, dy = system.solve(jnp.where(optimizes & ~recentres, -gradient, 0), jnp.where(restores, -rows, 0))
 
     z = gradient + local.hessian @ dx + dy @ local.jacobian
     fixed = form.lower == form.upper

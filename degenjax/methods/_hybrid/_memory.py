@@ -54,6 +54,7 @@ class Answer(Record):
 
     stationarity: Array
     error: Array
+    rows: Array
 
 
 class Launch(Record):
@@ -74,6 +75,7 @@ class Memory(Record):
     """The states of the phases, and counts of the remedies that have been used."""
 
     origin: Array
+    bottom: Array
     launch: Launch
     scaling: Scaling
     branch: Branch
@@ -83,7 +85,7 @@ class Memory(Record):
     rescues: Array
     branches: Array
     restarts: Array
-    met_feasible: Array
+    met_infeasible: Array
     gained: Array
 
     def log_columns(self) -> dict[str, Array]:

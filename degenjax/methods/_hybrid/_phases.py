@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._form import StandardForm
-from degenjax._linalg import max_norm
+from degenjax._linalg import Linearization, max_norm
 from degenjax._optimality import assess, infeasibility
 from degenjax._pytree import select
 from degenjax._solution import Stationarity, Status, StepKind
@@ -51,7 +51,7 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
         probe=probe / jnp.sqrt(probe @ probe),
         curved=jnp.asarray(False),
         kicks=jnp.int32(0),
-        trouble=jnp.int32(0),
+        trouble=zero,
         rescuing=launch.rescuing,
         anchor=jnp.zeros_like(dual),
         delta=jnp.minimum(T.al_delta, mu),
@@ -73,20 +73,28 @@ def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
     return minus_g >= minus_h
 
 
-def launch(form: StandardForm, state: State) -> State:
+def launch_point(form: StandardForm, state: State) -> Array:
+    launch = state.memory.launch
+    return Walls(form).inside(launch.x, T.push * jnp.sqrt(launch.mu))
+
+
+def launch(form: StandardForm, state: State, local: Linearization) -> State:
     """Scales the problem at the point of `Memory.launch`, and starts the global phase there."""
-    memory, walls = state.memory, Walls(form)
-    x = walls.inside(memory.launch.x, T.push * jnp.sqrt(memory.launch.mu))
-    local = form.linearize(x, jnp.zeros(form.m, form.dtype))
-    memory = memory.replace(scaling=Scaling.at(form, local))
-    sides = smaller_side(form, memory.scaling, local.rows)
+    memory, x = state.memory, launch_point(form, state)
+    scaling = Scaling.at(form, local)
+    depth = T.bottom * jnp.maximum(scaling.unit, 0.1) * (1 + max_norm(x)) + jnp.abs(local.objective)
+    memory = memory.replace(scaling=scaling, bottom=jnp.where(state.steps == 0, -depth, memory.bottom))
+    sides = memory.branch.g_is_zero
+    interior = new_interior(form, memory, x, local.rows)
+    iterate = interior.iterate(Relaxation(form, memory.scaling, memory.branch), Walls(form))
     memory = memory.replace(
-        interior=new_interior(form, memory, x, local.rows),
+        interior=interior,
         local=new_local(form, sides, jnp.where(memory.launch.warm, T.handover, T.handover**0.5).astype(form.dtype), jnp.asarray(True)),
     )
     state = _keep_best(form, state, x, local.objective, local.rows)
     phase = jnp.where(memory.launch.warm, Phase.LOCAL.value, Phase.GLOBAL.value)
-    return state.replace(memory=memory, phase=phase)
+    iterate = select(memory.launch.warm, state.iterate, iterate)
+    return state.replace(iterate=iterate, memory=memory, phase=phase)
 
 
 def _keep_best(form: StandardForm, state: State, x: Array, objective: Array, rows: Array) -> State:
@@ -97,24 +105,24 @@ def _keep_best(form: StandardForm, state: State, x: Array, objective: Array, row
     return state.replace(best=select(keep, candidate, state.best))
 
 
-def global_step(form: StandardForm, state: State) -> State:
+def _bottom(memory: Memory) -> Array:
+    """A feasible point below this value counts as proof that the problem is unbounded."""
+    return memory.bottom
+
+
+def global_step(form: StandardForm, state: State, local: Linearization) -> State:
     """One pass of the global phase, which counts as a step if it moves."""
     memory = state.memory
     relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
-    interior, moved, objective = interior_pass(relaxation, walls, memory.interior)
+    interior, moved, objective = interior_pass(relaxation, walls, memory.interior, local)
     x, objective = interior.point.x, jnp.where(moved, objective, jnp.nan)
     kind = jnp.where(interior.rescuing, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value)
     kind = jnp.where(interior.curved, StepKind.NEGATIVE_CURVATURE.value, kind)
     state = _keep_best(form, state, x, objective, interior.rows)
 
-    # Far out, rounding alone breaks an absolute test of feasibility.
-    nearly_feasible = infeasibility(form, x, interior.rows) <= form.tol + 100 * jnp.finfo(form.dtype).eps * max_norm(x)
-    bottom = -1e-3 * memory.scaling.unit * (1 + max_norm(memory.origin)) / jnp.finfo(form.dtype).eps
-    unbounded = (objective < bottom) & nearly_feasible & ~interior.rescuing
-    state = state.replace(best=select(unbounded, Best(state.best.iterate.replace(x=x), objective, state.best.infeasibility), state.best))
-    state = state.stop_if(unbounded, Status.UNBOUNDED)
-
-    arrived = interior.outcome == Outcome.ARRIVED.value
+    diverged = objective < _bottom(memory)
+    interior = interior.replace(outcome=jnp.where(diverged, Outcome.DIVERGED.value, interior.outcome))
+    arrived = diverged | (interior.outcome == Outcome.ARRIVED.value)
     phase = jnp.where(arrived, Phase.LOCAL.value, Phase.DECIDE.value)
     return state.replace(
         iterate=interior.iterate(relaxation, walls),
@@ -125,10 +133,9 @@ def global_step(form: StandardForm, state: State) -> State:
     )
 
 
-def local_step(form: StandardForm, state: State) -> State:
+def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     """Tests the iterate, and steps from it unless the attempt has converged or failed."""
     memory, iterate, attempt = state.memory, state.iterate, state.memory.local
-    local = form.linearize(iterate.x, iterate.y)
     found = assess(form, iterate, local)
     passes = found.stationarity >= Stationarity.M.value
 
@@ -140,10 +147,11 @@ def local_step(form: StandardForm, state: State) -> State:
     # A singular value that vanishes at the solution is of the size of the error, which the last
     # step bounds. Its square root separates such values from the rest, as ‖Φ‖^θ does in IS2004.
     threshold = jnp.where(attempt.truncates, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
-    may_recentre = first & ~memory.launch.warm
+    diverged = memory.interior.outcome == Outcome.DIVERGED.value
+    may_recentre = first & ~memory.launch.warm & ~diverged
     # Where no multiplier exists, only a step that leaves x alone finds one that nearly fits.
     restores = (attempt.length > 0.1 * form.tol) | (found.infeasibility > 0.1 * form.tol)
-    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold, may_recentre, restores)
+    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold, may_recentre, restores, ~diverged)
     recentred = may_recentre & truncated
 
     length = jnp.where(recentred, attempt.length, max_norm(new.x - iterate.x))
@@ -152,12 +160,16 @@ def local_step(form: StandardForm, state: State) -> State:
     converged = passes & (negligible | setback)
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
-    failed |= ~memory.launch.warm & (length > T.leap * (1 + max_norm(iterate.x)))
-    ends = converged | failed
+    failed |= ~memory.launch.warm & ~diverged & (length > T.leap * (1 + max_norm(iterate.x)))
+    # Far out, rounding alone breaks an absolute test of feasibility.
+    rounding = 100 * jnp.finfo(form.dtype).eps * max_norm(abs(local.jacobian) @ jnp.abs(iterate.x))
+    unbounded = diverged & (found.infeasibility <= form.tol + rounding) & ~passes
+    unbounded &= found.objective < memory.bottom / 2
+    ends = converged | failed | unbounded
 
     error = jnp.where(broken, jnp.inf, length)
     candidate = Best(iterate, found.objective, found.infeasibility)
-    answer = Answer(found.stationarity, error)
+    answer = Answer(found.stationarity, error, local.rows)
     lower, sharper = _compare(form, candidate, answer, state)
     gains = passes & lower
     improves = gains | (passes & (attempt.improved | sharper))
@@ -169,17 +181,18 @@ def local_step(form: StandardForm, state: State) -> State:
         setbacks=attempt.setbacks + setback,
         truncates=attempt.truncates,
         truncated=attempt.truncated | truncated,
-        passed=attempt.passed | passes,
+        passed=converged,
         improved=attempt.improved | improves,
         gained=attempt.gained | gains,
         convex=convex,
     )
     state = _keep_best(form, state, iterate.x, found.objective, local.rows)
     state = state.replace(
-        best=select(improves, candidate, state.best),
+        best=select(improves | unbounded, candidate, state.best),
         memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | gains),
         phase=jnp.where(ends, Phase.DECIDE.value, Phase.LOCAL.value),
     )
+    state = state.stop_if(unbounded, Status.UNBOUNDED)
     return select(ends, state, state.advance(new, jnp.where(recentred, StepKind.MULTIPLIER_UPDATE.value, StepKind.PROJECTED_NEWTON.value)))
 
 
