@@ -68,7 +68,9 @@ def brute_force(hessian, gradient, jacobian, rows, equality):
     best = np.inf
     for size in range(N + 1):
         for face in map(list, itertools.combinations(range(M), size)):
-            matrix = np.block([[hessian, jacobian[face].T], [jacobian[face], np.zeros((size,) * 2)]])
+            matrix = np.block(
+                [[hessian, jacobian[face].T], [jacobian[face], np.zeros((size,) * 2)]]
+            )
             x = np.linalg.lstsq(matrix, -np.append(gradient, rows[face]))[0][:N]
             values = rows + jacobian @ x
             if np.where(equality, abs(values), values).max() < 1e-9:

@@ -32,28 +32,28 @@ def elastic_qp(
 ) -> tuple[QPSolution, Array]:
     """The solution in the variables and rows of `program`, and the relaxation t that it needs.
 
-    If `is_tight`, the slacks of `sides` are held at zero and the others are free. Then t is zero
-    exactly if (3.16) is feasible with `‖μ‖₁ <= c`, which is when Lemma 3.6 promises descent.
+    If `is_tight`, no row is relaxed, the slacks of `sides` are zero and the others are free.
     """
     size, count = u.size, model.rows.size
     held = is_tight & jnp.pad(sides, (0, count - sides.size))
     dropped = is_tight & program.paired.at[program.product].set(True) & ~held
-    rows = jnp.where(dropped, -1, model.rows)
-    jacobian = jnp.where(dropped[:, None], 0, model.jacobian)
+    relaxed = jnp.zeros(count, bool).at[program.relaxed].set(~is_tight)
 
-    # A relaxed equality is two inequalities, so it comes again with the other sign.
-    relaxed, mirrored = program.relaxed, program.relaxed_equalities
-    by_t = jnp.zeros(count, u.dtype).at[relaxed].set(-1)
-    by_t = jnp.concatenate([by_t, -jnp.ones(mirrored.size + 1, u.dtype)])
-    jacobian = jnp.pad(jnp.concatenate([jacobian, -jacobian[mirrored]]), ((0, 1), (0, 0)))
+    # A relaxed equality is two inequalities, so it comes again with the other sign. Then t >= 0.
+    mirrored = program.relaxed_equalities
+    extra = mirrored.size + 1
+    dropped = jnp.concatenate([dropped, jnp.full(mirrored.size, is_tight), jnp.zeros(1, bool)])
+    rows = jnp.pad(jnp.concatenate([model.rows, -model.rows[mirrored]]), (0, 1))
+    by_u = jnp.pad(jnp.concatenate([model.jacobian, -model.jacobian[mirrored]]), ((0, 1), (0, 0)))
+    by_t = -jnp.pad(relaxed, (0, extra), constant_values=True).astype(u.dtype)
     elastic = Linearization(
         objective=model.objective,
         gradient=jnp.append(model.gradient, penalty),
-        rows=jnp.pad(jnp.concatenate([rows, -rows[mirrored]]), (0, 1)),
-        jacobian=jnp.column_stack([jacobian, by_t]),
+        rows=jnp.where(dropped, -1, rows),
+        jacobian=jnp.where(dropped[:, None], 0, jnp.column_stack([by_u, by_t])),
         hessian=jnp.pad(model.hessian, (0, 1)),
     )
-    equality = jnp.pad((program.equality | held).at[relaxed].set(False), (0, mirrored.size + 1))
+    equality = jnp.pad((program.equality | held) & ~relaxed, (0, extra))
     leeway = row_leeway(elastic, jnp.pad(u, (0, 1)))
     x, y, active, status = solve_qp(elastic, equality, leeway=leeway, needed=needed)
     y = y[:count].at[mirrored].add(-y[count:-1])

@@ -72,9 +72,17 @@ def estimate_multipliers(program: Program, point: Point) -> Point:
     jacobian = jnp.where(usable[:, None], local.jacobian, 0)
     gaps = jnp.where(program.equality, 0, jnp.minimum(local.rows, 0))
     damping = jnp.linalg.norm(program.violation(local.rows)) + jnp.finfo(gaps.dtype).eps ** 0.5
-    normal = jacobian @ jacobian.T + jnp.diag(gaps**2 + damping)
-    estimate = Point(point.x, -jnp.linalg.solve(normal, jacobian @ local.gradient))
-    estimate = program.lagrange_point(estimate, point.y[program.product])
+
+    def fit(given: Array, free: Array) -> Array:
+        rows = jnp.where(free[:, None], jacobian, 0)
+        normal = rows @ rows.T + jnp.diag(gaps**2 + damping)
+        return given - jnp.linalg.solve(normal, rows @ (local.gradient + given @ jacobian))
+
+    # A negative multiplier of an inequality is mirrored, and rows like it make up the difference.
+    y = fit(jnp.zeros_like(gaps), usable)
+    wrong = (y < 0) & ~program.equality & ~program.paired
+    y = fit(jnp.where(wrong, -y, 0), ~wrong)
+    estimate = program.lagrange_point(Point(point.x, y), point.y[program.product])
     before, after = (program.residual(p, natural_residual) for p in (point, estimate))
     is_better = after < jnp.where(before < 1, before / 10, before)
     return Point(point.x, jnp.where(is_better, estimate.y, point.y))

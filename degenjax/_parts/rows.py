@@ -39,8 +39,9 @@ def independent_rows(jacobian: Array, candidates: Array, priority: Array) -> Arr
 
 def null_projector(jacobian: Array, threshold: Array) -> Array:
     """Π of IS2004: the projector onto the left singular vectors whose value is <= `threshold`."""
-    # LAPACK must never see a NaN; the caller finds it in the Newton system.
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    # LAPACK must never see a NaN. Taking the threshold in also makes the SVD wait for any LAPACK
+    # call behind it, which matters: see `run_if`.
+    jacobian = jnp.where(jnp.isfinite(jacobian + threshold), jacobian, 0)
     left, values, _ = jnp.linalg.svd(jacobian, full_matrices=False)
     rounding = 100 * jnp.finfo(values.dtype).eps * values[0]
     image = left * (values > jnp.maximum(threshold, rounding))

@@ -24,7 +24,7 @@ def convexified(local: Linearization, x: Array, residual: Array, wanted: Array) 
     def mirrored() -> Array:
         vectors, values = jax.lax.linalg.eigh(jnp.where(jnp.isfinite(hessian), hessian, 0))
         floor = jnp.minimum(residual, 1) / jnp.maximum(max_norm(x), 1) / 100
-        floor = jnp.maximum(floor, jnp.finfo(x.dtype).eps ** 0.5 * max_norm(values))
+        floor = jnp.maximum(floor, 200 * jnp.finfo(x.dtype).eps * max_norm(values))
         return (vectors * jnp.maximum(jnp.abs(values), floor)) @ vectors.T
 
     return with_curvature(local, jax.lax.cond(wanted, mirrored, lambda: hessian))

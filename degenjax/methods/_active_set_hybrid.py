@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from degenjax._form import StandardForm
 from degenjax._optimality import assess
+from degenjax._parts.branching import run_if
 from degenjax._parts.identification import (
     active_set_step,
     covers_pairs,
@@ -103,17 +103,19 @@ class ActiveSetHybrid(ProgramMethod):
         active = tightened_rows(program, memory.point, self.active_exponent)
         is_settled = memory.has_previous & jnp.all(active == memory.previous)
 
-        def inner_step() -> tuple[State, Array]:
+        def inner_step(state: State) -> State:
             tight = active_set_step(program, tighten(program, memory.point, active), active)
             point, is_defined = loosen(program, tight, active, memory.point)
             old, new = (program.residual(p, fischer_burmeister) for p in (memory.point, point))
             inner = memory.replace(point=point, is_inner=jnp.asarray(True))
             after = state.advance(program.iterate(tight), StepKind.ACTIVE_SET.value, inner)
-            return after, is_defined & (new <= self.decrease * old)
+            return select(is_defined & (new <= self.decrease * old), after, state)
 
-        is_tried = is_settled & covers_pairs(program, active)
-        trial, is_taken = jax.lax.cond(is_tried, inner_step, lambda: (state, jnp.asarray(False)))
-        return jax.lax.cond(is_taken, lambda: trial, lambda: self._go_on(program, state, active))
+        tried = run_if(
+            state.running & is_settled & covers_pairs(program, active), inner_step, state
+        )
+        is_declined = state.running & (tried.steps == state.steps)
+        return run_if(is_declined, lambda state: self._go_on(program, state, active), tried)
 
     def _go_on(self, program: Program, state: State, active: Array) -> State:
         """One step of the outer method."""

@@ -17,12 +17,14 @@ from degenjax._parts.subproblem import convexified, penalty_noise
 from degenjax._pytree import select
 from degenjax._solution import Status, StepKind
 from degenjax.methods._base import State
-from degenjax.methods._options import require_fractions, require_positive
+from degenjax.methods._options import require_choice, require_fractions, require_positive
 from degenjax.methods._program_method import Memory, ProgramMethod, advance_or_stall, has_moved
 
 # What a step tries, in this order, until one gives descent.
 _ACTIVE_SET, _ELASTIC, _CONVEX = range(3)
 _PENALTY_GROWTH = 10
+# Near a strongly stationary point, wrong signs are of the order of the residual squared.
+_SIGN_MARGIN = 0.01
 
 
 class _Position(NamedTuple):
@@ -89,12 +91,15 @@ class ElasticSQP(ProgramMethod):
 
     Attributes:
         penalty: The first c.
+        check_signs: Whether to refuse an active-set step that gives a pair held at G = H = 0 a
+            clearly negative multiplier. The paper takes it, and often ends in that corner.
         active_exponent: θ, as in `ActiveSetNewton`.
         sufficiency: The constant of the Armijo test.
         shrink: The factor between trial step lengths.
     """
 
     penalty: float = 10.0
+    check_signs: bool = True
     active_exponent: float = 0.5
     sufficiency: float = 0.1
     shrink: float = 0.5
@@ -102,6 +107,7 @@ class ElasticSQP(ProgramMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "penalty")
+        require_choice(self, "check_signs", False, True)
         require_fractions(self, "active_exponent", "sufficiency", "shrink")
 
     def _first_memory(self, program: Program, point: Point, warm: bool) -> Memory:
@@ -179,7 +185,12 @@ class ElasticSQP(ProgramMethod):
         remaining = elastic_violation(program, local.rows + local.jacobian @ qp.x)
         slope = local.gradient @ qp.x + c * (remaining - violation)
         noise = penalty_noise(local, old.x, c)
-        is_usable = qp.solved & (slope <= noise) & (~is_inner | (is_defined & (t == 0)))
+        # Lemma 3.6 promises descent along an active-set step only if c covers its multipliers.
+        is_sound = is_defined & (jnp.sum(jnp.abs(qp.y[program.relaxed])) <= c)
+        if self.check_signs:
+            biactive = jnp.where(sides & plain.opposite(sides), full.y, 0)
+            is_sound &= jnp.min(biactive) >= -_SIGN_MARGIN * jnp.minimum(residual, 1)
+        is_usable = qp.solved & (slope <= noise) & (is_sound | ~is_inner)
         search = armijo(
             lambda length: penalty_function(program, program.moved(old.x, length * qp.x), c),
             local.objective + c * violation,

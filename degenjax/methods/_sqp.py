@@ -32,6 +32,7 @@ from degenjax.methods._program_method import (
 class _Memory(Memory):
     slacks: Array
     penalty: Array
+    length: Array
     is_retry: Array
 
     def log_columns(self) -> dict[str, Array]:
@@ -84,7 +85,7 @@ class SQP(ProgramMethod):
     def _first_memory(self, program: Program, point: Point, warm: bool) -> Memory:
         slacks = PairSlacks(program.form).first_slacks(point.x) if self.slacks else point.x[:0]
         unset = jnp.asarray(-1, point.x.dtype)
-        return _Memory(point, slacks, unset, jnp.asarray(False))
+        return _Memory(point, slacks, unset, jnp.ones_like(unset), jnp.asarray(False))
 
     def step(self, form: StandardForm, state: State) -> State:
         memory: _Memory = state.memory
@@ -97,6 +98,11 @@ class SQP(ProgramMethod):
         penalty = jnp.where(memory.penalty >= max_norm(y), memory.penalty, max_norm(y) + 1)
         violation = penalty * jnp.sum(program.violation(local.rows))
         slope, noise = local.gradient @ direction - violation, penalty_noise(local, old.x, penalty)
+        longest = jnp.ones_like(slope)
+        if self.hessian == "identity":
+            # Full steps may diverge, and the merit can no longer tell. The last length was good.
+            longest = jnp.where(-slope < 100 * noise, memory.length, 1)
+        direction, slope = longest * direction, longest * slope
 
         def merit(length: Array) -> Array:
             objective, rows = program.evaluate(program.moved(old.x, length * direction))
@@ -118,7 +124,7 @@ class SQP(ProgramMethod):
             state,
             plain.iterate(point),
             StepKind.SQP.value,
-            _Memory(point, slacks, penalty, jnp.asarray(False)),
+            _Memory(point, slacks, penalty, longest * search.length, jnp.asarray(False)),
             valid=search.found,
             moved=moved,
         )

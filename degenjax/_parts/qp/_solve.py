@@ -101,7 +101,7 @@ class _Descent(Record):
 def _pivot(hessian: Array, linear: Array, polyhedron: Polyhedron, state: _Descent) -> _Descent:
     """Moves along the face until a row blocks; at its minimizer, releases a row or ends."""
     face = Face(polyhedron, state.working)
-    x = state.x - face.normal_step(polyhedron.normals @ state.x + polyhedron.offsets)
+    x = state.x
     rounding = _ROUNDING_MARGIN * jnp.finfo(x.dtype).eps
     noise = rounding * max_norm(linear, jnp.abs(hessian) @ jnp.abs(x))
     direction, is_ray = _direction(hessian, linear + hessian @ x, face, noise)
@@ -112,6 +112,7 @@ def _pivot(hessian: Array, linear: Array, polyhedron: Polyhedron, state: _Descen
     step = jnp.where(is_blocked, limit, 1) * direction
     has_moved = max_norm(step) > rounding * max_norm(x)
     x += step
+    x -= face.normal_step(polyhedron.normals @ x + polyhedron.offsets)
 
     y = -face.weights(linear + hessian @ x)
     index = jnp.arange(y.size)
