@@ -42,46 +42,44 @@ def differentiate(
         return Differentiated(point, local.objective, success & strictly_complementary(active))
 
     finite, smooth = examine(frozen, point, local, active, success)
-    # One gate on each side keeps the NaNs of a failed solve out of both modes, at every order.
     usable = success & finite
-    form = _gate(usable, form)
-    point = _implicit(form, point, local, active)
-    point, objective = _gate(usable, (point, form.evaluate(point.x)[0]))
-    return Differentiated(point, objective, usable & smooth)
-
-
-def _gate(is_open: Array, tree: Any) -> Any:
-    """The identity, with zero derivative unless `is_open`."""
-    return jax.tree.map(lambda leaf: _gate_leaf(is_open, leaf) if is_float(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _gate_leaf(is_open: Array, value: Array) -> Array:
-    return value
-
-
-@_gate_leaf.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _gate_leaf(*primals), jnp.where(primals[0], tangents[1], 0)
+    return Differentiated(*_implicit(form, point, local, active, usable), usable & smooth)
 
 
 @jax.custom_jvp
 def _implicit(
-    form: StandardForm, point: Iterate, local: Linearization, active: ActiveSet
-) -> Iterate:
-    return point
+    form: StandardForm, point: Iterate, local: Linearization, active: ActiveSet, usable: Array
+) -> tuple[Iterate, Array]:
+    return point, local.objective
 
 
 @_implicit.defjvp
-def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Iterate, Iterate]:
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Masks on both sides keep the NaNs of a failed solve out of either mode, at every order."""
+    form, _, local, active, usable = primals
+    point, objective = _implicit(*primals)
+
+    def masked(tangent: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.where(usable, a, 0) if is_float(a) else a, tangent)
+
+    def gated(leaf: Any) -> Any:
+        return jnp.where(usable, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf
+
+    form, change = jax.tree.map(gated, form), masked(tangents[0])
+    step = _tangent(form, change, point, local, active)
+    _, rise = jax.jvp(lambda form, x: form.evaluate(x)[0], (form, point.x), (change, step.x))
+    return (point, objective), masked((step, rise))
+
+
+def _tangent(
+    form: StandardForm, change: Any, point: Iterate, local: Linearization, active: ActiveSet
+) -> Iterate:
     """Solves `[[∇²L, Jᵀ], [J, Π]] (dx, dy) = −∂(∇L, c)/∂p dp` on the held constraints.
 
     The factored system inverts the KKT matrix on a fixed subspace: the free variables, and the
     multipliers with Π dy = 0. Its derivative is therefore that of an inverse, −K⁻¹ dK K⁻¹,
     which is the rule that `custom_linear_solve` applies at higher orders.
     """
-    form, _, local, active = primals
-    point = _implicit(*primals)
     n, z = form.n, jnp.concatenate([point.x, point.y])
     system = factor(jax.lax.stop_gradient(form), local, active)
 
@@ -97,10 +95,10 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def bounds(form: StandardForm) -> Array:
         return jnp.pad(held_bounds(form, active, jnp.zeros_like(point.x)), (0, form.m))
 
-    _, carried = jax.jvp(bounds, (form,), tangents[:1])
-    _, load = jax.jvp(residual, (form, z), (tangents[0], carried))
+    _, carried = jax.jvp(bounds, (form,), (change,))
+    _, load = jax.jvp(residual, (form, z), (change, carried))
     dz = jax.lax.custom_linear_solve(multiply, -load, invert, symmetric=True)
     reaction = (load + multiply(dz))[:n]
     _, at_lower, at_upper = blocks(form, active.held)
     dz_lower, dz_upper = jnp.where(at_lower, reaction, 0), jnp.where(at_upper, -reaction, 0)
-    return point, Iterate((dz + carried)[:n], dz[n:], dz_lower, dz_upper)
+    return Iterate((dz + carried)[:n], dz[n:], dz_lower, dz_upper)
