@@ -63,6 +63,13 @@ def test_degenerate_programs(name):
     assert len(c.dependent_rows) == len(c.active) - c.rank
 
 
+@pytest.mark.parametrize("name", ["is2009-2.3", "is2009-2.4", "is2009-3.3", "is2009-3.4"])
+def test_a_small_error_changes_no_verdict(name):
+    example = problems.get(name)
+    c = certify(example.problem, example.solutions[0] + 1e-8 * example.x0)
+    assert c.stationarity == Stationarity.S and (c.rank, c.mfcq, c.sosc) == PROGRAMS[name]
+
+
 @pytest.mark.parametrize("name", REGULAR_MPCCS)
 def test_mpccs_with_licq_and_sosc(name):
     for index in range(min(3, len(problems.get(name).solutions))):

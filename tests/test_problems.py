@@ -23,7 +23,7 @@ def blocks(problem, x):
 
 @functools.cache
 def expansion(name):
-    """A function giving the values, gradients and Hessians of [f; eq; ineq; −G; −H]."""
+    """A function giving values, gradients and, if needed, Hessians of [f; eq; ineq; −G; −H]."""
     problem = problems.get(name).problem
 
     def values(x):
@@ -31,7 +31,8 @@ def expansion(name):
         return jnp.hstack([problem.objective(x), eq, ineq, -g, -h])
 
     jacobian = jax.jacfwd(values)
-    compiled = jax.jit(lambda x: (values(x), jacobian(x), jax.jacfwd(jacobian)(x)))
+    hessians = jax.jacfwd(jacobian) if name in WITH_CRITICAL else lambda x: ()
+    compiled = jax.jit(lambda x: (values(x), jacobian(x), hessians(x)))
     return lambda x: [np.asarray(part) for part in compiled(x)]
 
 

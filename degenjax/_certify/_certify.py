@@ -16,7 +16,7 @@ from degenjax._certify._qualifications import dependencies, mfcq, span
 from degenjax._certify._second_order import curvature, on_all_rows
 from degenjax._certify._stationarity import class_of, find_multiplier, given_multiplier
 from degenjax._form import StandardForm
-from degenjax._inputs import NUMERIC, as_floats
+from degenjax._inputs import as_floats
 from degenjax._problem import Problem
 from degenjax._solution import Multipliers, Solution, Stationarity
 
@@ -100,7 +100,7 @@ def _check(problem: Any, x: Any, data: Any, tol: Any, time_limit: Any) -> None:
             "`x` and `params` must be concrete: `certify` cannot run under jit or vmap."
         )
     for name, value in (("tol", 1 if tol is None else tol), ("time_limit", time_limit)):
-        if not (isinstance(value, NUMERIC) and np.ndim(value) == 0 and np.greater(value, 0)):
+        if not (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiu" and value > 0):
             raise ValueError(f"`{name}` must be a positive number, but it is {value!r}.")
     if tol == np.inf:
         raise ValueError("`tol` must be finite.")

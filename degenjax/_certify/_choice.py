@@ -14,6 +14,8 @@ from degenjax._certify._second_order import curvature
 _CUTS = 20
 # How many times larger than the first multiplier the chosen one may be.
 _REACH = 100
+# High enough that the residual is spent only where noise in the rows calls for it.
+_RESIDUAL_PRICE = 100
 
 
 def best_multiplier(point: Point, active: ActiveSet, y: np.ndarray, budget: Budget) -> np.ndarray:
@@ -32,13 +34,13 @@ def best_multiplier(point: Point, active: ActiveSet, y: np.ndarray, budget: Budg
 
 
 def _strong_multipliers(active: ActiveSet, y: np.ndarray) -> LinearProgram:
-    """The strong multipliers around `y` that leave no larger residual, at no cost."""
+    """The strong multipliers around `y` whose residual is within the margin."""
     program = multiplier_program(active.gradient, active.rows, active.one_sided)
-    residual, reach = active.gradient + y @ active.rows, _REACH * (1 + abs(y))
-    parts = np.maximum(np.append(-residual, residual), 0)
-    bounds = np.vstack([box(len(y), -reach, reach), box(parts.size, 0, parts)])
-    program = program.within(np.arange(len(bounds)), bounds)
-    return dataclasses.replace(program, cost=np.zeros(len(bounds)))
+    reach = _REACH * (1 + abs(y))
+    program = program.within(np.arange(len(y)), box(len(y), -reach, reach))
+    residual = sparse.csr_array(program.cost[None])
+    program = program.extended(box(0, 0, 0), residual, active.margin, False)
+    return dataclasses.replace(program, cost=_RESIDUAL_PRICE * program.cost)
 
 
 def _fewest_zeros(program: LinearProgram, active: ActiveSet, budget: Budget) -> np.ndarray:

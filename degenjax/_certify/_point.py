@@ -42,11 +42,6 @@ def _flatten(model: _Model, multipliers: Multipliers | None) -> tuple[Iterate, A
 
 
 @jax.jit
-def _unflatten(model: _Model, iterate: Iterate) -> tuple[Any, Multipliers]:
-    return model.form().unflatten(iterate)
-
-
-@jax.jit
 def _differentiate(model: _Model, x: Array, weights: Array, directions: Array) -> tuple[Any, Any]:
     """The values [f; c], and along each direction their slopes and the Hessian of their sum."""
 
@@ -153,7 +148,7 @@ class Point:
         lower[self.has_lower], upper[self.has_upper] = at_lower, at_upper
         upper = np.where(self._fixed, np.maximum(-lower, 0), upper)
         iterate = Iterate(*self._cast(self.x, y, np.maximum(lower, 0), upper))
-        return jax.tree.map(np.asarray, _unflatten(self._model, iterate)[1])
+        return jax.tree.map(np.asarray, self.form.unflatten(iterate)[1])
 
     def _cast(self, *arrays: np.ndarray) -> list[Any]:
         return [array.astype(self.form.dtype) for array in arrays]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ FAR = 15.0
 class Piece(NamedTuple):
     """A point, curve or surface: `chart` takes one argument per range and gives coordinates."""
 
-    chart: Callable[..., Sequence[Any]]
+    chart: Callable[..., Iterable[Any]]
     ranges: tuple[tuple[float, float], ...] = ()
 
     def at(self, unit: np.ndarray) -> np.ndarray:
