@@ -59,7 +59,7 @@ EXAMPLES = (
         "is2009-4.4",
         "The constraint x⁶ sin(1/x) = 0, whose roots accumulate at the global minimizer",
         Problem(lambda x: x @ x, eq=wiggle),
-        [[0.0]] + [[sign / (np.pi * s)] for s in range(100, 0, -1) for sign in (1, -1)],
+        np.vstack([0, *(sign / (np.pi * s) for s in range(100, 0, -1) for sign in (1, -1))]),
         isolated=False,
         eq=[0],
     ),
