@@ -44,7 +44,7 @@ def residuals(solutions: Solution | Mapping[str, Solution], *, ax: "Axes | None"
         failed = status.size == 1 and status[0] != Status.SOLVED
         lines[0].set_label(f"{name} ({Status(status[0]).name})".strip() if failed else name)
     ax.set(xlabel="step", ylabel="residual", yscale="log")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
     return _with_legend(ax)
 
@@ -82,6 +82,7 @@ def duals(
         ax.plot(*np.concatenate(ends).T, "o", color=colour, markersize=5, label=label, zorder=3)
     labels = [f"multiplier {entry}" for entry in shown]
     ax.set(xlabel=labels[0] if len(shown) == 2 else "step", ylabel=labels[-1])
+    ax.locator_params(axis="x", integer=len(shown) == 1)
     _frame(ax, np.concatenate(visited), None if critical is None else critical.points, shown)
     if critical is not None:
         _draw_critical(ax, critical, shown)

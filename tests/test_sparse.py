@@ -292,3 +292,26 @@ def test_without_the_extra_a_large_problem_names_it(monkeypatch):
     for n, sparse in [(20_000, None), (50, True)]:
         with pytest.raises(ImportError, match=r"degenjax\[sparse\]"):
             choose_algebra(band, n, 10, 0, float, sparse)
+
+
+def test_a_sparse_solve_runs_under_vmap_and_grad():
+    """The nearest point with complementary halves and a sum that is stated twice."""
+    problem = dj.Problem(
+        lambda x, p: jnp.sum((x - p) ** 2) / 2,
+        eq=lambda x, p: jnp.array([1.0, 2.0]) * (jnp.sum(x[6:]) - 1),
+        complementarity=(lambda x, p: x[:3], lambda x, p: x[3:6]),
+    )
+    weights = np.arange(9.0)
+
+    def loss(p):
+        solution = dj.solve(problem, jnp.ones(9), p, sparse=True)
+        return weights @ solution.x, solution
+
+    targets = np.array([[1.0, -2, 3, -1, 2, -3, 0, 1, 2], [-1, 2, 1, 1, -1, -2, 5, 1, 0]])
+    gradients, found = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(targets)
+    assert found.success.all() and found.differentiable.all()
+    for p, x, gradient in zip(targets, found.x, gradients, strict=True):
+        np.testing.assert_allclose(
+            x, [*np.maximum(p[:6], 0), *p[6:] - p[6:].mean() + 1 / 3], atol=1e-9
+        )
+        np.testing.assert_allclose(gradient, [*weights[:6] * (p[:6] > 0), -1, 0, 1], atol=1e-8)
