@@ -155,7 +155,9 @@ def environment(cache):
 def test_a_sweep_as_a_program(tmp_path):
     words = ["solve", "scholtes3", "--starts", "32", "--json", "--plot", str(tmp_path / "b.svg")]
     cache = environment(tmp_path) | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    done = subprocess.run([*COMMAND, *words], capture_output=True, env=cache, check=True)
+    done = subprocess.run(
+        [*COMMAND, *words], capture_output=True, env=cache, check=True, timeout=900
+    )
     facts = strict_json(done.stdout)
     points = sorted([round(value, 9) for value in found["x"]] for found in facts["minima"])
     assert points == [[0, 1], [1, 0]]

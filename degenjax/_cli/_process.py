@@ -40,7 +40,10 @@ def every_device() -> Mesh | None:
     """A mesh over all accelerators or else all cores. Call it before anything is computed."""
     if jax.config.values["jax_num_cpu_devices"] < 0:
         affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX has started, and keeps its devices.
-            cores = len(affinity(0)) if affinity else os.cpu_count() or 1
             jax.config.update("jax_num_cpu_devices", cores)
+            # With as many devices as XLA has threads, a sweep can deadlock (jaxlib 0.10): a
+            # device waits for batched work that has no thread left to run on.
+            os.environ.setdefault("PJRT_NPROC", str(4 * cores))
     return Mesh(np.array(jax.devices()), "starts") if jax.device_count() > 1 else None
