@@ -179,7 +179,7 @@ def test_section_7_3_stalls_are_reported_long_before_the_step_limit():
     runs = solve_from_random_starts("hmw2021-7.3", 1000)
     stalled = runs.status == dj.Status.STALLED
     assert 0.6 <= stalled.mean() <= 0.72
-    assert runs.steps.max() < 200
+    assert runs.steps.max() < 500
     np.testing.assert_array_equal(runs.success, ~stalled)
     assert np.abs(runs.x[runs.success] - [1, 0]).max() < 1e-12
 

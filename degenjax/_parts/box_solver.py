@@ -10,6 +10,7 @@ from jax import Array
 
 from degenjax._linalg import factor_definite, max_norm
 from degenjax._loop import while_loop
+from degenjax._parts.branching import run_if
 from degenjax._parts.projected_search import Model, longest_step, projected_search
 from degenjax._pytree import Record
 from degenjax._solution import StepKind
@@ -109,9 +110,8 @@ class BoxSolver:
             near = exhausted | (max_norm(gradient) <= self.curvature_gradient)
             # A Cholesky factor with a small shift has already ruled negative curvature out.
             wanted = second_order & near & (shift > _CURVATURE_MARGIN * self.curvature_tol)
-            least, vector = jax.lax.cond(
-                wanted, _least_eigenpair, lambda _: (curvature, 0 * x), hessian
-            )
+            # The Newton direction is a placeholder that makes this wait for its factorizations.
+            least, vector = run_if(wanted, lambda _: _least_eigenpair(hessian), (curvature, newton))
             vector = jnp.where(free, jnp.where(vector @ gradient > 0, -vector, vector), 0)
             curved = least < -self.curvature_tol
             promising = exhausted | leaves | (least / 2 < -jnp.linalg.norm(gradient))
@@ -193,9 +193,9 @@ def _newton_direction(
     def model_value(step: Array) -> Array:
         return step @ (gradient + hessian @ step / 2)
 
-    def better_of_both() -> Array:
+    def better_of_both(damped: Array) -> Array:
         plain = jnp.linalg.solve(hessian + least * identity, -gradient)
         usable = (max_norm(plain) <= radius) & (plain @ gradient < 0)
         return jnp.where(usable & (model_value(plain) < model_value(damped)), plain, damped)
 
-    return jax.lax.cond(tries > 1, better_of_both, lambda: damped), shift
+    return run_if(tries > 1, better_of_both, damped), shift

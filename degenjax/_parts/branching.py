@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from degenjax._loop import while_loop
 
 T = TypeVar("T")
 
@@ -19,7 +20,6 @@ def run_if(condition: Array, function: Callable[[T], T], value: T) -> T:
     """
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
-        result = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), function(carry[1]), carry[1])
-        return jnp.asarray(False), result
+        return jnp.asarray(False), function(carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1]
+    return while_loop(lambda carry: carry[0], turn, (condition, value))[1]

@@ -5,6 +5,7 @@ import jax.scipy.linalg
 from jax import Array
 
 from degenjax._linalg import Linearization, max_norm
+from degenjax._parts.branching import run_if
 from degenjax._parts.rows import dependence
 
 
@@ -36,7 +37,9 @@ def active_set_step(
     lengths = jnp.linalg.norm(rows, axis=1)
     scale = 1 / jnp.where(lengths > 0, lengths, 1)
     basis, triangle = jnp.linalg.qr(rows.T * scale)
-    kept = jnp.cumsum(~(jnp.abs(jnp.diag(triangle)) > dependence(y.dtype))) == 0
+    # Each LAPACK call here uses the result of the one before: see `run_if` for why it must.
+    is_new = (jnp.abs(jnp.diag(triangle)) > dependence(y.dtype)) & jnp.isfinite(basis[0])
+    kept = jnp.cumsum(~is_new) == 0
     triangle = _restricted(triangle, kept, 1)
 
     def solve_triangle(b: Array, trans: int) -> Array:
@@ -47,16 +50,18 @@ def active_set_step(
     gradient = local.gradient + jnp.where(stays, y, 0) @ local.jacobian
     normal = -basis @ solve_triangle(scale * gather(local.rows), 1)
 
-    size = max_norm(local.hessian.ravel())
-    reduced = _restricted(basis.T @ local.hessian @ basis, ~kept, jnp.where(size > 0, size, 1))
-    factors = jax.scipy.linalg.lu_factor(reduced)
-    slope = jnp.where(kept, 0, (gradient + local.hessian @ normal) @ basis)
-    dx = normal - basis @ jax.scipy.linalg.lu_solve(factors, slope)
+    def add_tangent(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = max_norm(local.hessian.ravel())
+        reduced = _restricted(basis.T @ local.hessian @ basis, ~kept, jnp.where(size > 0, size, 1))
+        factors = jax.scipy.linalg.lu_factor(reduced)
+        slope = jnp.where(kept, 0, (gradient + local.hessian @ carry[0]) @ basis)
+        regular = jnp.min(jnp.abs(jnp.diag(factors[0]))) > 10 * eps * size
+        return carry[0] - basis @ jax.scipy.linalg.lu_solve(factors, slope), regular
+
+    allowed = remove | jnp.all(stays == active)
+    dx, unique = run_if(allowed, add_tangent, (normal, jnp.asarray(False)))
     change = -scale * solve_triangle((gradient + local.hessian @ dx) @ basis, 0)
     dy = jnp.where(stays, scatter(change), -y)
-
-    regular = jnp.min(jnp.abs(jnp.diag(factors[0]))) > 10 * eps * size
-    unique = regular & (remove | jnp.all(stays == active))
     return dx, dy, unique & jnp.isfinite(jnp.sum(dx) + jnp.sum(dy))
 
 

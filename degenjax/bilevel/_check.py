@@ -26,6 +26,7 @@ def lower_gap(
     form = StandardForm.of(problem, x, params)
     centre = flatten(x, form.dtype)
     directions = np.random.default_rng(0).normal(size=(2, form.n))
+    directions /= np.abs(directions).max(axis=1, keepdims=True) * [[1], [2]]
     offsets = np.kron(np.array(_RELATIVE_DISTANCES)[:, None], np.vstack([directions, -directions]))
     points = [centre + offsets * jnp.maximum(1, jnp.abs(centre)), flatten(x0, form.dtype)[None]]
     if starts is not None:

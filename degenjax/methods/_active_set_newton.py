@@ -18,13 +18,7 @@ from degenjax._parts.program import Point, Program
 from degenjax._solution import StepKind
 from degenjax.methods._base import State
 from degenjax.methods._options import require_choice, require_fractions
-from degenjax.methods._program_method import (
-    Memory,
-    ProgramMethod,
-    advance_or_stall,
-    has_moved,
-    is_finite,
-)
+from degenjax.methods._program_method import Memory, ProgramMethod, advance_or_stall
 
 
 class _Memory(Memory):
@@ -87,6 +81,6 @@ class ActiveSetNewton(ProgramMethod):
             program.iterate(new),
             StepKind.ACTIVE_SET.value,
             _Memory(point, new.y, active),
-            valid=is_finite(new),
-            moved=has_moved(old, new) | jnp.any(active != memory.active),
+            move=(old, new),
+            changed=jnp.any(active != memory.active),
         )

@@ -135,10 +135,16 @@ class ElasticSQP(ProgramMethod):
             is_inner=is_inner,
             attempt=jnp.int32(_ACTIVE_SET),
         )
-        moved = has_moved(program.lift(*start), program.lift(*trial.end))
+        move = program.lift(*start), program.lift(*trial.end)
         kind = jnp.where(is_inner, StepKind.ACTIVE_SET.value, StepKind.SQP.value)
         taken = advance_or_stall(
-            state, plain.iterate(trial.shown), kind, after, valid=trial.found, moved=moved | grows
+            state,
+            plain.iterate(trial.shown),
+            kind,
+            after,
+            move=move,
+            valid=trial.found,
+            changed=grows,
         )
 
         is_last = memory.attempt == _CONVEX
@@ -146,7 +152,7 @@ class ElasticSQP(ProgramMethod):
             attempt=jnp.where(is_inner, _ELASTIC, _CONVEX).astype(jnp.int32),
             penalty=jnp.where(is_last, grown, c),
         )
-        is_retry = jnp.where(trial.found, is_inner & ~moved, ~is_last | can_grow)
+        is_retry = jnp.where(trial.found, is_inner & ~has_moved(*move), ~is_last | can_grow)
         return select(is_retry, state.replace(memory=retry), taken)
 
     def _depart(self, program: PairSlacks, memory: _Memory) -> tuple[_Position, Array, Array]:

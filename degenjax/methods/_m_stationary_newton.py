@@ -83,5 +83,6 @@ class MStationaryNewton(Method):
             StepKind.GRADIENT.value,
         )
         # The paper's loop never ends at a stationary point of the merit that is not a root.
-        progress = full | (search.found & (merit - search.value > eps ** (2 / 3) * merit))
+        least_gain = jnp.where(follows_newton, 0, eps ** (2 / 3) * merit)
+        progress = full | (search.found & (merit - search.value > least_gain))
         return state.advance(system.unflatten(reached), kind).stop_if(~progress, Status.STALLED)

@@ -9,7 +9,7 @@ from degenjax._parts.newton import newton_on_independent_rows
 from degenjax._parts.program import Program
 from degenjax._solution import StepKind
 from degenjax.methods._base import Method, State
-from degenjax.methods._program_method import advance_or_stall, has_moved, is_finite
+from degenjax.methods._program_method import advance_or_stall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +43,5 @@ class NewtonLagrange(Method):
         pressed = (program.present & (old.y > -local.rows)).at[program.product].set(False)
         active = program.equality | smaller_sides(program, local.rows) | pressed
         new = newton_on_independent_rows(program, local, old, active)
-        return advance_or_stall(
-            state,
-            program.iterate(new),
-            StepKind.NEWTON.value,
-            None,
-            valid=is_finite(new),
-            moved=has_moved(old, new),
-        )
+        kind = StepKind.NEWTON.value
+        return advance_or_stall(state, program.iterate(new), kind, None, move=(old, new))

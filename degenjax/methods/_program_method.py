@@ -71,8 +71,21 @@ def has_moved(old: Point, new: Point) -> Array:
 
 
 def advance_or_stall(
-    state: State, iterate: Iterate, kind: ArrayLike, memory: Any, *, valid: Array, moved: Array
+    state: State,
+    iterate: Iterate,
+    kind: ArrayLike,
+    memory: Any,
+    *,
+    move: tuple[Point, Point],
+    valid: ArrayLike = True,
+    changed: ArrayLike = False,
 ) -> State:
-    """Takes the step if it is `valid`, and ends the run unless it is also one that `moved`."""
+    """Takes a `valid`, finite step. The run ends if it is not, or if the next would repeat it.
+
+    Args:
+        move: The method's own point before and after the step.
+        changed: Whether something besides that point will make the next step differ.
+    """
+    valid = is_finite(move[1]) & valid
     state = select(valid, state.advance(iterate, kind, memory), state)
-    return state.stop_if(~(valid & moved), Status.STALLED)
+    return state.stop_if(~(valid & (has_moved(*move) | changed)), Status.STALLED)

@@ -15,13 +15,7 @@ from degenjax._parts.slacks import SquaredSlacks
 from degenjax._solution import StepKind
 from degenjax.methods._base import State
 from degenjax.methods._options import require_choice, require_fractions
-from degenjax.methods._program_method import (
-    Memory,
-    ProgramMethod,
-    advance_or_stall,
-    has_moved,
-    is_finite,
-)
+from degenjax.methods._program_method import Memory, ProgramMethod, advance_or_stall
 
 
 class _Memory(Memory):
@@ -101,6 +95,5 @@ class ProjectedNewton(ProgramMethod):
             self.program(form).iterate(point),
             StepKind.PROJECTED_NEWTON.value,
             memory.replace(point=point, slacks=new.x[form.n :]),
-            valid=is_finite(new),
-            moved=has_moved(old, new),
+            move=(old, new),
         )

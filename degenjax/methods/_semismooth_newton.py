@@ -13,13 +13,7 @@ from degenjax._parts.program import Point, Program
 from degenjax._solution import StepKind
 from degenjax.methods._base import State
 from degenjax.methods._options import require_choice, require_fractions, require_positive
-from degenjax.methods._program_method import (
-    Memory,
-    ProgramMethod,
-    advance_or_stall,
-    has_moved,
-    is_finite,
-)
+from degenjax.methods._program_method import Memory, ProgramMethod, advance_or_stall
 
 _FUNCTIONS: dict[str, ncp.NCPFunction] = {"fb": ncp.fischer_burmeister, "min": ncp.natural_residual}
 
@@ -76,9 +70,8 @@ class SemismoothNewton(ProgramMethod):
         if self.ncp == "fb":
             step, kind, progress = self._damp(program, state, equations, matrix, step)
         new = old.moved(old.shaped(step))
-        valid = is_finite(new) & progress
         return advance_or_stall(
-            state, program.iterate(new), kind, Memory(new), valid=valid, moved=has_moved(old, new)
+            state, program.iterate(new), kind, Memory(new), move=(old, new), valid=progress
         )
 
     def _damp(

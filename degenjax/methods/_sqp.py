@@ -20,13 +20,7 @@ from degenjax._pytree import select
 from degenjax._solution import StepKind
 from degenjax.methods._base import State
 from degenjax.methods._options import require_choice, require_fractions
-from degenjax.methods._program_method import (
-    Memory,
-    ProgramMethod,
-    advance_or_stall,
-    has_moved,
-    is_finite,
-)
+from degenjax.methods._program_method import Memory, ProgramMethod, advance_or_stall, is_finite
 
 
 class _Memory(Memory):
@@ -119,14 +113,13 @@ class SQP(ProgramMethod):
         )
         new = Point(program.moved(old.x, search.length * direction), y)
         point, slacks = lifted.drop(new)
-        moved = has_moved(memory.point, point) | has_moved(old, old.replace(x=new.x))
         taken = advance_or_stall(
             state,
             plain.iterate(point),
             StepKind.SQP.value,
             _Memory(point, slacks, penalty, longest * search.length, jnp.asarray(False)),
             valid=search.found,
-            moved=moved,
+            move=(old, lifted.lift(point, slacks) if self.slacks else point),
         )
         is_poor = ~search.found | ((slope > noise) & (search.length < 1))
         retry = state.replace(memory=memory.replace(is_retry=jnp.asarray(True)))

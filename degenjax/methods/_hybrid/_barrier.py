@@ -38,31 +38,55 @@ class Direction(Record):
     curvature: Array
 
 
-class Barrier:
-    """With the relaxed rows r, slacks s, wall distances d and a proximal term for the duals w:
+class Subproblem(Record):
+    """The parameters of a `Barrier`.
 
-        minimize  f − μ Σ log s − μ Σ log d + ŵ·(r + s) + ‖r + s‖² / 2δ.
+    Attributes:
+        anchor: ŵ, the centre of the duals' proximal term.
+        centre: x̂, the centre of the variables' proximal term, whose width is `radius`.
+        bend: What steps add to the linearized rows, as a second-order correction.
+    """
+
+    mu: Array
+    delta: Array
+    anchor: Array
+    centre: Array
+    radius: Array
+    bend: Array
+
+
+class Barrier:
+    """With the relaxed rows r, their slacks s and duals w, and the distances d to the bounds:
+
+        minimize  f − μ Σ log s − μ Σ log d + μ ‖x − x̂‖² / 2R² + ŵ·(r + s) + ‖r + s‖² / 2δ.
 
     Its primal-dual conditions are `∇L = 0`, `r + s = δ (w − ŵ)`, `s w = μ` and `d z = μ`. With
     `ŵ = w` and a tiny δ, Newton's method on them is an interior-point method whose matrix is
     never singular through dependent rows. With ŵ fixed it is an augmented Lagrangian method.
+    Without the term in x̂, the logarithms would push x away along any unbounded feasible ray.
     """
 
-    def __init__(self, relaxation: Relaxation, walls: Walls, mu: Array, delta: Array, anchor: Array):
+    def __init__(self, relaxation: Relaxation, walls: Walls, subproblem: Subproblem) -> None:
         self.relaxation, self.walls = relaxation, walls
-        self.mu, self.delta, self.anchor = mu, delta, anchor
         self.unit, self.is_inequality = relaxation.scaling.unit, relaxation.is_inequality
+        self.mu, self.delta, self.anchor = subproblem.mu, subproblem.delta, subproblem.anchor
+        self.centre, self.bend = subproblem.centre, subproblem.bend
+        self.pull = self.mu / subproblem.radius**2
+
+    def _gradient(self, local: Linearization, x: Array) -> Array:
+        return local.gradient / self.unit + self.pull * (x - self.centre)
 
     def value(self, objective: Array, x: Array, slack: Array) -> Array:
         """The objective and the logarithmic terms."""
         margins = jnp.concatenate([jnp.where(self.is_inequality, slack, 1), self.walls.distances(x)])
-        return objective / self.unit - self.mu * jnp.sum(jnp.log(margins))
+        offset = x - self.centre
+        return objective / self.unit + self.pull / 2 * (offset @ offset) - self.mu * jnp.sum(jnp.log(margins))
 
     def slope(self, local: Linearization, point: Point, step: Point) -> Array:
         """The derivative of `value` along `step`."""
         slack = step.slack / jnp.where(self.is_inequality, point.slack, 1)
         walls = self.walls.change(step.x) / self.walls.distances(point.x)
-        return local.gradient @ step.x / self.unit - self.mu * (jnp.sum(slack) + jnp.sum(walls))
+        return self._gradient(local, point.x) @ step.x - self.mu * (jnp.sum(slack) + jnp.sum(walls))
 
     def penalty(self, gap: Array) -> Array:
         """The terms in `gap = r + s`."""
@@ -72,7 +96,7 @@ class Barrier:
         """The largest error in the primal-dual conditions."""
         y = self.relaxation.multipliers(local.rows, point.dual)
         lower, upper = self.walls.sides(point.z)
-        gradient = (local.gradient + y @ local.jacobian) / self.unit - lower + upper
+        gradient = self._gradient(local, point.x) + y @ local.jacobian / self.unit - lower + upper
         gap = self.relaxation.values(local.rows, self.mu) + point.slack
         centrality = max_norm(
             jnp.where(self.walls.free, gradient, 0),
@@ -89,7 +113,7 @@ class Barrier:
         dual = jnp.where(self.is_inequality, point.dual, 1)
         centred = jnp.where(self.is_inequality, self.mu / dual, 0)
         rows = self.relaxation.values(local.rows, self.mu)
-        offsets = rows + centred - self.delta * (point.dual - self.anchor)
+        offsets = rows + self.bend + centred - self.delta * (point.dual - self.anchor)
         return 1 / (self.delta + point.slack / dual), offsets
 
     def direction(self, local: Linearization, point: Point, shift: Array, probe: Array) -> Direction:
@@ -97,13 +121,13 @@ class Barrier:
         relaxation, walls = self.relaxation, self.walls
         weights, offsets = self._rows(local, point)
         distances = walls.distances(point.x)
-        diagonal = self.unit * (shift + sum(walls.sides(point.z / distances)))
+        diagonal = self.unit * (shift + self.pull + sum(walls.sides(point.z / distances)))
         row_weights = relaxation.weights(local.rows, point.dual, weights)
         factor = relaxation.form.algebra.condensed(local, diagonal, *row_weights, walls.free)
 
         y = relaxation.multipliers(local.rows, point.dual + weights * offsets)
         lower, upper = walls.sides(self.mu / distances)
-        dx = factor.solve(self.unit * (lower - upper) - local.gradient - y @ local.jacobian)
+        dx = factor.solve(self.unit * (lower - upper - self._gradient(local, point.x)) - y @ local.jacobian)
 
         image = factor.solve(self.unit * probe)
         square = image @ image

@@ -49,15 +49,16 @@ def decide(form: StandardForm, state: State) -> State:
         ~solved & (memory.restarts < T.restarts) & (state.steps > 0),
     )
 
-    # The first restart repeats the user's start, with the more cautious augmented Lagrangian.
-    repeats = memory.restarts == 0
+    # Two restarts repeat the user's start with a much smaller and a much larger μ.
+    repeats = (memory.restarts == 0) | (memory.restarts == 2)
+    restart_mu = T.mu0 * jnp.where(repeats, 30.0 ** (memory.restarts - 1), 1)
     elsewhere = T.radius * (1 + max_norm(memory.origin)) * scatter(form, memory.restarts)
     x = jnp.where(rescues, jnp.where(on_branch, memory.launch.x, on_path.x), x)
     x = jnp.where(restarts, jnp.where(repeats, memory.origin, form.clip(elsewhere)), x)
     rescue_mu = jnp.minimum(jnp.maximum(violation, T.rescue_mu * interior.mu), T.mu0)
-    mu = jnp.where(restarts, T.mu0, jnp.where(rescues, rescue_mu, T.branch_mu))
+    mu = jnp.where(restarts, restart_mu, jnp.where(rescues, rescue_mu, T.branch_mu))
     launches = branches | rescues | restarts
-    launch = Launch(x, mu, rescues | (restarts & repeats), jnp.asarray(False))
+    launch = Launch(x, mu, rescues, jnp.asarray(False))
 
     tighter = jnp.where(warm, interior.target, jnp.maximum(least_mu, T.tighten * interior.target))
     target = jnp.where(tightens, tighter, interior.mu)

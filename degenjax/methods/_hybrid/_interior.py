@@ -9,7 +9,7 @@ from degenjax._form import Iterate
 from degenjax._linalg import Linearization, max_norm
 from degenjax._pytree import Record, select
 from degenjax._tune import T
-from degenjax.methods._hybrid._barrier import Barrier, Point
+from degenjax.methods._hybrid._barrier import Barrier, Point, Subproblem
 from degenjax.methods._hybrid._relaxation import Relaxation, Walls
 from degenjax.methods._hybrid._search import BACKTRACK, move, search
 
@@ -50,6 +50,10 @@ class Interior(Record):
     length: Array
     funnel: Array
     probe: Array
+    centre: Array
+    radius: Array
+    bend: Array
+    corrected: Array
     curved: Array
     kicks: Array
     trouble: Array
@@ -79,18 +83,23 @@ def interior_pass(
     state = _next_subproblem(relaxation, old, error)
     barrier = _barrier(relaxation, walls, state)
 
-    # Where the feasible set is unbounded, the barrier alone would double x at every step.
-    damping = T.damp * state.mu / (1 + max_norm(point.x))
-    direction = barrier.direction(local, point, state.shift + damping, state.probe)
+    direction = barrier.direction(local, point, state.shift, state.probe)
     # Newton steps alone never leave a line of symmetry, so short ones get negative curvature.
     kick = jnp.sqrt(state.mu) * T.kick - max_norm(direction.dx)
     curved = (direction.curvature < -0.01 * state.shift) & (state.shift > 0)
     curved &= (kick > 0) & (state.kicks < T.kicks)
     kick = jnp.where(direction.probe @ direction.dx < 0, -kick, kick)
     step = barrier.complete(local, point, direction.dx + jnp.where(curved, kick * direction.probe, 0))
-    trial = search(barrier, local, point, step, state.reach, state.funnel, state.rescuing)
+    trial, first = search(barrier, local, point, step, state.reach, state.funnel, state.rescuing)
 
-    moved = direction.definite & trial.accepted & (state.outcome == Outcome.GOING.value)
+    searched = direction.definite & (state.outcome == Outcome.GOING.value)
+    # If curved rows cut the step short, try once more with what the first trial showed of them.
+    linear = relaxation.change(local.rows, local.jacobian @ step.x)
+    change = relaxation.values(first.rows, state.mu) - relaxation.values(local.rows, state.mu)
+    bend = change / first.length - linear
+    cut_short = ~trial.accepted | (trial.length < T.soc * first.length)
+    corrects = searched & cut_short & ~state.corrected & ~curved & jnp.isfinite(jnp.sum(bend))
+    moved = searched & trial.accepted & ~corrects
     shift = state.shift / T.shift_down
     stepped = state.replace(
         point=move(barrier, point, step, trial),
@@ -104,10 +113,16 @@ def interior_pass(
         kicks=state.kicks + curved,
         trouble=state.trouble + 1 + jnp.minimum(jnp.log10(trial.length) ** 2, 9),
     )
-    state = select(moved, stepped, _retry(state, local, barrier, direction.definite, curved))
+    retry = _retry(state, local, barrier, direction.definite, curved, corrects | (max_norm(state.bend) > 0))
+    state = select(moved, stepped, retry).replace(
+        bend=jnp.where(corrects, bend, 0), corrected=~moved & (state.corrected | corrects)
+    )
 
     hopeless = (state.reach < BACKTRACK**5) | (state.shift > 1e20)
     hopeless |= state.trouble > jnp.where(state.rescuing, T.patience_al, T.patience)
+    # Multipliers that grow without bringing feasibility point to a minimum of the violation.
+    weight = max_norm(point.dual) * violation_of(relaxation, old)
+    hopeless |= ~state.rescuing & (weight > T.explode * jnp.maximum(1, state.mu) ** 2)
     outcome = jnp.where(hopeless, Outcome.STUCK.value, Outcome.GOING.value)
     outcome = jnp.where(jnp.isfinite(error + local.objective), outcome, Outcome.NOT_FINITE.value)
     outcome = jnp.where(state.outcome == Outcome.GOING.value, outcome, state.outcome)
@@ -125,16 +140,16 @@ def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
     least = least_delta(tiny.dtype) * jnp.maximum(1, max_norm(state.point.x) / T.xdelta)
     delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least))
     anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
-    return Barrier(relaxation, walls, state.mu, delta, anchor)
+    return Barrier(relaxation, walls, Subproblem(state.mu, delta, anchor, state.centre, state.radius, state.bend))
 
 
 def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> Interior:
     """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
     violation, mu = violation_of(relaxation, state), state.mu
-    tolerance = T.kappa * mu
-    solved = (error <= jnp.where(state.rescuing, jnp.minimum(tolerance, T.al_tol * jnp.maximum(mu, violation)), tolerance)) & ~state.curved
+    tolerance = mu + T.kappa * mu / (1 + T.tolcap * mu)
+    solved = (error <= jnp.where(state.rescuing, jnp.minimum(tolerance, jnp.maximum(mu, T.al_tol * violation)), tolerance)) & ~state.curved
     on_path = solved & (~state.rescuing | (violation <= T.al_exit * mu))
-    updates = state.rescuing & solved & ~on_path
+    updates = state.rescuing & solved & ~on_path & (state.length > 0.3)
     progress = violation <= 0.5 * state.violation
     runs_away = state.rescuing & (violation > 10 * jnp.maximum(state.violation, 1))
     stiffen = (updates & ~progress) | runs_away
@@ -146,9 +161,12 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
     lower_mu = jnp.maximum(state.target, jnp.minimum(T.mu_lin * mu, mu**T.mu_pow))
     return state.replace(
         mu=jnp.where(on_path & ~arrived, lower_mu, mu),
+        centre=jnp.where(on_path, state.point.x, state.centre),
+        radius=jnp.where(on_path, jnp.maximum(state.radius, T.damp * max_norm(state.point.x)), state.radius),
         funnel=jnp.where(on_path, jnp.maximum(state.funnel, T.funnel), state.funnel),
-        trouble=jnp.where(solved, 0, state.trouble),
-        rescuing=state.rescuing & ~on_path,
+        trouble=jnp.where(on_path | updates, 0, state.trouble),
+        rescuing=state.rescuing & ~(on_path & (mu <= T.al_until)),
+        length=jnp.where(updates, 0, state.length),
         anchor=jnp.where(updates & progress, state.point.dual, state.anchor),
         delta=jnp.where(stiffen, state.delta / jnp.where(idle, 30, 10), state.delta),
         violation=jnp.where(updates | runs_away, violation, state.violation),
@@ -157,7 +175,7 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
 
 
 def _retry(
-    state: Interior, local: Linearization, barrier: Barrier, definite: Array, curved: Array
+    state: Interior, local: Linearization, barrier: Barrier, definite: Array, curved: Array, bends: Array
 ) -> Interior:
     """Prepares another try at the same point, with more shift or a shorter step."""
     size = max_norm(abs(local.hessian) @ jnp.ones_like(state.point.x)) / barrier.unit
@@ -167,6 +185,6 @@ def _retry(
     return state.replace(
         shift=jnp.where(definite | ~going, state.shift, more),
         last_shift=jnp.where(definite | ~going, state.last_shift, more),
-        reach=jnp.where(definite & going & ~curved, BACKTRACK * state.reach, state.reach),
+        reach=jnp.where(definite & going & ~curved & ~bends, BACKTRACK * state.reach, state.reach),
         kicks=jnp.where(definite & going & curved, T.kicks, state.kicks),
     )

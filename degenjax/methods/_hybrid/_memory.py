@@ -34,6 +34,7 @@ class Local(Record):
     active: ActiveSet
     steps: Array
     length: Array
+    infeasibility: Array
     moved: Array
     setbacks: Array
     truncates: Array

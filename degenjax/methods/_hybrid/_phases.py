@@ -49,6 +49,10 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
         length=zero,
         funnel=T.funnel * jnp.maximum(1, jnp.sum(jnp.abs(gap))),
         probe=probe / jnp.sqrt(probe @ probe),
+        centre=x,
+        radius=T.damp * (distance + max_norm(x)),
+        bend=jnp.zeros_like(dual),
+        corrected=jnp.asarray(False),
         curved=jnp.asarray(False),
         kicks=jnp.int32(0),
         trouble=zero,
@@ -64,7 +68,7 @@ def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Ar
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
-    return Local(active, jnp.int32(0), length, no, jnp.int32(0), truncates, no, no, no, no, no)
+    return Local(active, jnp.int32(0), length, length, no, jnp.int32(0), truncates, no, no, no, no, no)
 
 
 def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
@@ -158,6 +162,7 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     negligible = length <= 0.01 * form.tol + 10 * jnp.finfo(form.dtype).eps * max_norm(iterate.x)
     setback = attempt.moved & ~(length < 0.9 * attempt.length)
     converged = passes & (negligible | setback)
+    setback |= attempt.moved & (found.infeasibility > jnp.maximum(form.tol, 0.9 * attempt.infeasibility))
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
     failed |= ~memory.launch.warm & ~diverged & (length > T.leap * (1 + max_norm(iterate.x)))
@@ -177,6 +182,7 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
         active=active,
         steps=attempt.steps + 1,
         length=length,
+        infeasibility=found.infeasibility,
         moved=~recentred,
         setbacks=attempt.setbacks + setback,
         truncates=attempt.truncates,

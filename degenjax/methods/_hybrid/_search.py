@@ -47,7 +47,7 @@ def search(
     reach: Array,
     funnel: Array,
     use_merit: Array,
-) -> Trial:
+) -> tuple[Trial, Trial]:
     """The longest acceptable one of a few steps, the first of which is `reach` times the limit.
 
     With `use_merit` the augmented Lagrangian must fall. Otherwise the rule is IPOPT's (Wächter
@@ -59,7 +59,7 @@ def search(
     gap = relaxation.values(local.rows, mu) + point.slack
     theta, value = jnp.sum(jnp.abs(gap)), barrier.value(local.objective, point.x, point.slack)
     slope = barrier.slope(local, point, step)
-    d_gap = barrier.delta * (point.dual + step.dual - barrier.anchor) - gap
+    d_gap = barrier.delta * (point.dual + step.dual - barrier.anchor) - gap - barrier.bend
     merit_slope = slope + d_gap @ (barrier.anchor + gap / barrier.delta)
     noise = 10 * jnp.finfo(form.dtype).eps * (1 + jnp.abs(value))
 
@@ -97,7 +97,7 @@ def search(
     *longer, chosen = (jax.tree.map(lambda a, i=i: a[i], trials) for i in range(len(_FRACTIONS)))
     for trial in reversed(longer):
         chosen = select(trial.accepted, trial, chosen)
-    return chosen
+    return chosen, longer[0]
 
 
 def move(barrier: Barrier, point: Point, step: Point, trial: Trial) -> Point:

@@ -1,0 +1,102 @@
+"""A text .nl file as CasADi reads it: an independent check of points, and the peer solvers."""
+
+import gzip
+import tempfile
+import time
+from pathlib import Path
+
+import casadi
+import numpy as np
+
+FEASIBLE = 1e-6
+_RELAXATIONS = 10.0 ** -np.arange(15)
+_QUIET = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
+
+
+class PeerModel:
+    """The model in CasADi, as a minimization.
+
+    Attributes:
+        pairs: For each pair, its row and its variable.
+    """
+
+    def __init__(self, path):
+        raw = Path(path).read_bytes()
+        lines = (gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw).decode().splitlines()
+        self.pairs = _free_the_pairs(lines)
+        builder = casadi.NlpBuilder()
+        with tempfile.TemporaryDirectory() as folder:
+            plain = Path(folder, "model.nl")
+            plain.write_text("\n".join(line.split("#")[0].rstrip() for line in lines) + "\n")
+            builder.import_nl(str(plain))
+        outputs = [builder.f, casadi.vertcat(*builder.g)]
+        self._values = casadi.Function("values", [casadi.vertcat(*builder.x)], outputs).expand()
+        self.x0, self.lower, self.upper, self.row_lower, self.row_upper = map(
+            np.array, (builder.x_init, builder.x_lb, builder.x_ub, builder.g_lb, builder.g_ub)
+        )
+
+    def judge(self, x):
+        """The objective, and the largest violation of a bound, a row or a pair."""
+        objective, rows = (value.full().ravel() for value in self._values(x))
+        row, variable = self.pairs
+        moved = np.clip(x[variable] - rows[row], self.lower[variable], self.upper[variable])
+        errors = [self.lower - x, x - self.upper, self.row_lower - rows, rows - self.row_upper]
+        violation = np.max(np.concatenate([*errors, np.abs(x[variable] - moved)]), initial=0)
+        return float(objective[0]), float(np.nan_to_num(violation, nan=np.inf))
+
+    def homotopy(self, solver="ipopt", seconds=30.0):
+        """Builds `run(x0) -> x`: Scholtes' relaxation, tightened tenfold until it is feasible."""
+        x, relaxation = casadi.SX.sym("x", self.x0.size), casadi.SX.sym("t")
+        objective, rows = self._values(x)
+        row_lower, row_upper, products = self.row_lower.copy(), self.row_upper.copy(), []
+        for row, variable in self.pairs.T:
+            lower, upper = self.lower[variable], self.upper[variable]
+            limits = [limit for limit in (lower, upper) if np.isfinite(limit)]
+            products += [(x[variable] - limit) * rows[row] - relaxation for limit in limits]
+            row_lower[row] = 0 if np.isinf(upper) else -np.inf
+            row_upper[row] = 0 if np.isinf(lower) else np.inf
+        program = {"x": x, "p": relaxation, "f": objective, "g": casadi.vertcat(rows, *products)}
+        solve = casadi.nlpsol("peer", solver, program, _options(solver, seconds))
+        limits = {
+            "lbx": self.lower,
+            "ubx": self.upper,
+            "lbg": np.r_[row_lower, np.full(len(products), -np.inf)],
+            "ubg": np.r_[row_upper, np.zeros(len(products))],
+        }
+
+        def run(x0):
+            deadline = time.process_time() + seconds
+            for t in _RELAXATIONS if products else [0]:
+                x0 = solve(x0=x0, p=t, **limits)["x"].full().ravel()
+                if self.judge(x0)[1] <= FEASIBLE or time.process_time() > deadline:
+                    break
+            return x0
+
+        return run
+
+
+def _options(solver, seconds):
+    if solver == "ipopt":
+        ipopt = {"print_level": 0, "sb": "yes", "max_cpu_time": seconds, "bound_relax_factor": 0}
+        return _QUIET | {"ipopt": ipopt}
+    silent = {"print_header": False, "print_iter": False, "print_info": False}
+    return _QUIET | {
+        "qpsol": "qrqp",
+        "qpsol_options": silent | {"error_on_fail": False},
+        "print_header": False,
+        "print_iteration": False,
+        "print_status": False,
+    }
+
+
+def _free_the_pairs(lines):
+    """CasADi reads no pairs, so their rows lose their limits. Returns the rows and variables."""
+    row_count = int(lines[1].split()[1])
+    start = next((i + 1 for i, line in enumerate(lines) if line.split()[:1] == ["r"]), 0)
+    pairs = []
+    for row in range(row_count):
+        fields = lines[start + row].split()
+        if fields[0] == "5":
+            pairs.append((row, int(fields[2]) - 1))
+            lines[start + row] = "3"
+    return np.array(pairs, int).reshape(-1, 2).T
