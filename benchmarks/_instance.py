@@ -91,6 +91,8 @@ def measure(row, options):
     if solution.success and x.size <= options.certify_up_to:
         record["b_stationary"] = dj.certify(model.problem, x).b_stationary
     if options.peer != "none":
-        x, record["peer_seconds"] = _timed(peer.homotopy(options.peer, options.peer_seconds), peer.x0)
+        x, record["peer_seconds"] = _timed(
+            peer.homotopy(options.peer, options.peer_seconds), peer.x0
+        )
         record["peer_hit"] = hits(*peer.judge(x))
     return record

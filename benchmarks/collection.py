@@ -74,7 +74,9 @@ def summarize(rows, records):
     print("missed by the peer:", names(lambda row, r: row["target"] and r.get("peer_hit") is False))
     print("false successes:", names(lambda _, r: r.get("false_success")))
     verdicts = [r["b_stationary"] for r in records.values() if "b_stationary" in r]
-    print(f"certified B-stationary: {verdicts.count(True)} of {len(verdicts)}; the others:", end=" ")
+    print(
+        f"certified B-stationary: {verdicts.count(True)} of {len(verdicts)}; the others:", end=" "
+    )
     print(names(lambda _, r: r.get("b_stationary", True) is not True))
 
 
@@ -83,7 +85,10 @@ def plot_profile(records, path):
 
     times = {
         label: [r[seconds] if r.get(hit) else np.inf for r in records]
-        for label, hit, seconds in (("degenjax", "hit", "seconds"), ("peer", "peer_hit", "peer_seconds"))
+        for label, hit, seconds in (
+            ("degenjax", "hit", "seconds"),
+            ("peer", "peer_hit", "peer_seconds"),
+        )
     }
     plot.performance_profile(times).figure.savefig(path, dpi=90, bbox_inches="tight")
 
@@ -101,7 +106,10 @@ def main():
     records = {record["name"]: record for record in map(json.loads, earlier.splitlines())}
     for record in run_all([row for row in rows if row["name"] not in records], options):
         records[record["name"]] = record
-        print(*(f"{k}={v:.6g}" if type(v) is float else f"{k}={v}" for k, v in record.items()), flush=True)
+        print(
+            *(f"{k}={v:.6g}" if type(v) is float else f"{k}={v}" for k, v in record.items()),
+            flush=True,
+        )
         if options.results:
             with open(options.results, "a") as results:
                 print(json.dumps(record), file=results)

@@ -9,7 +9,7 @@ from jax import Array
 
 from degenjax._form import Iterate, StandardForm
 from degenjax._log import log_step
-from degenjax._loop import while_loop
+from degenjax._loop import phased_loop
 from degenjax._optimality import assess
 from degenjax._pytree import Record, select
 from degenjax._solution import History, Status, StepKind
@@ -54,20 +54,16 @@ def run(
         state = method.review(form, step(form, run.state))
         return observe(Run(state, run.tries + 1, run.history), state.steps > run.state.steps)
 
-    def is_in(phase: int, run: Run) -> Array:
-        return run.state.running & (run.state.phase == phase)
+    def begin() -> Run:
+        state = method.review(form, method.init(form, start, warm))
+        blank = _blank_history(form, state, max_steps + 1) if history else None
+        return observe(Run(state, jnp.int32(0), blank), True)
 
-    def cycle(run: Run) -> Run:
-        for phase, step in enumerate(phases):
-            run = while_loop(functools.partial(is_in, phase), functools.partial(advance, step), run)
-        return run
+    def phase_of(run: Run) -> Array:
+        return jnp.where(run.state.running, run.state.phase if len(phases) > 1 else 0, -1)
 
-    state = method.review(form, method.init(form, start, warm))
-    blank = _blank_history(form, state, max_steps + 1) if history else None
-    first = observe(Run(state, jnp.int32(0), blank), True)
-    phases = method.phases(form)
-    body = cycle if len(phases) > 1 else functools.partial(advance, *phases)
-    return while_loop(lambda run: run.state.running, body, first)
+    phases = [functools.partial(advance, step) for step in method.phases(form)]
+    return phased_loop(begin, phase_of, phases)
 
 
 def _entry(form: StandardForm, state: State) -> History:

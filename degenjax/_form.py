@@ -57,7 +57,13 @@ class StandardForm(Record):
 
     @classmethod
     def _build(
-        cls, problem: Problem, bounds: Bounds, x0: Any, params: Any, tol: Any, sparse: bool | None = False
+        cls,
+        problem: Problem,
+        bounds: Bounds,
+        x0: Any,
+        params: Any,
+        tol: Any,
+        sparse: bool | None = False,
     ) -> "StandardForm":
         traced, data = trace(problem, x0, params)
         dtype = jax.tree.leaves(x0)[0].dtype

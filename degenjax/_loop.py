@@ -1,20 +1,82 @@
-"""The loop that runs a phase of a method."""
+"""Loops over pytrees that `_lanes` compiles for batches."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from degenjax._lanes import Machine, is_plain, run_machine, run_plainly
+
 T = TypeVar("T")
+
+
+def phased_loop(
+    start: Callable[[], T], phase_of: Callable[[T], Any], phases: Sequence[Callable[[T], T]]
+) -> T:
+    """From `start()`, applies the phase that `phase_of` numbers until that number is negative.
+
+    Each result of a phase is cast to the type that it has at the start.
+    """
+
+    def flat(carry: T) -> list[Array]:
+        number = jnp.asarray(phase_of(carry), jnp.int32)
+        return [jnp.where(number < 0, len(phases), number), *jax.tree.leaves(carry)]
+
+    def begin() -> tuple[Array, T]:
+        carry = jax.tree.map(_strongly_typed, start())
+        return flat(carry)[0], carry
+
+    first, (_, like) = jax.make_jaxpr(begin, return_shape=True)()
+    structure = jax.tree.structure(like)
+
+    def on_leaves(phase: Callable[[T], T]) -> Callable[[list[Array]], list[Array]]:
+        return lambda state: flat(jax.tree.map(_like, phase(structure.unflatten(state[1:])), like))
+
+    steps = [on_leaves(phase) for phase in phases]
+    if jax.sharding.get_abstract_mesh().manual_axes and jax.config.values["check_vma"]:
+        state = _run_varying(jax.tree.leaves(begin()), steps)
+    else:
+        types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in first.out_avals]
+        traced = [jax.make_jaxpr(step)(types) for step in steps]
+        machine, operands = Machine.of(first, traced)
+        is_pure = not any(jaxpr.effects for jaxpr in (first, *traced))
+        if is_pure and all(map(is_plain, [*first.out_avals, *map(jax.typeof, operands)])):
+            state = run_machine(machine, operands)
+        else:
+            state = machine(*operands)
+    return structure.unflatten(state[1:])
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], init: T) -> T:
     """`lax.while_loop`, with each result of `body` cast to the type that it has in `init`."""
-    init = jax.tree.map(jnp.asarray, init)
+    return phased_loop(lambda: init, lambda carry: jnp.where(condition(carry), 0, -1), [body])
 
-    def typed_body(carry: T) -> T:
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), init)
 
-    return jax.lax.while_loop(condition, typed_body, init)
+def fused(function: Callable[[], T]) -> T:
+    """The same as `function()`, compiled into as few kernels as possible."""
+    return phased_loop(function, lambda _: -1, [])
+
+
+def _strongly_typed(value: Any) -> Array:
+    return jax.lax.convert_element_type(value, jnp.result_type(value))
+
+
+def _like(new: Any, old: jax.ShapeDtypeStruct) -> Array:
+    if jnp.shape(new) != old.shape:
+        raise TypeError(
+            f"A step changes part of its state from shape {old.shape} to shape {jnp.shape(new)}."
+        )
+    return jax.lax.convert_element_type(new, old.dtype)
+
+
+def _run_varying(state: list[Array], steps: Sequence[Callable[..., list[Array]]]) -> list[Array]:
+    """Inside `shard_map`, a loop's state must vary over the same axes before and after a step."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def varying(state: list[Array]) -> list[Array]:
+        missing = [tuple(a for a in axes if a not in jax.typeof(x).mat.varying) for x in state]
+        return [jax.lax.pcast(x, a, to="varying") for x, a in zip(state, missing, strict=True)]
+
+    return run_plainly(varying(state), [lambda s, step=step: varying(step(s)) for step in steps])

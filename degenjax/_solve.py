@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from degenjax import _driver
+from degenjax._compile import tuned_jit
 from degenjax._derivatives import differentiate
 from degenjax._form import StandardForm, default_tol
 from degenjax._inputs import NUMERIC, Bounds, as_floats, flat_bounds
-from degenjax._optimality import assess
+from degenjax._linalg import Linearization
+from degenjax._loop import fused
+from degenjax._optimality import Assessment, assess
 from degenjax._problem import Functions, Problem
 from degenjax._pytree import Record, static
 from degenjax._solution import Multipliers, Solution, Status
@@ -129,7 +132,7 @@ def _warn_of_float32() -> None:
     )
 
 
-@jax.jit
+@tuned_jit
 def solve_task(task: Task, x0: Any, multipliers: Multipliers | None) -> Solution:
     """The compiled part of `solve`."""
     problem = task.functions.problem
@@ -151,8 +154,12 @@ def _conclude(form: StandardForm, method: Method, run: _driver.Run) -> Solution:
     """The final test. Success is decided here, whatever the method believes."""
     iterate, status = run.state.best.iterate, run.state.status
     frozen = jax.lax.stop_gradient(form)
-    local = frozen.linearize(iterate.x, iterate.y)
-    found = assess(frozen, iterate, local)
+
+    def test() -> tuple[Linearization, Assessment]:
+        local = frozen.linearize(iterate.x, iterate.y)
+        return local, assess(frozen, iterate, local)
+
+    local, found = fused(test)
     success = (found.stationarity >= method.required.value) & (status != Status.UNBOUNDED.value)
     status = jnp.where(status == Status.SOLVED.value, Status.STALLED.value, status)
     status = jnp.where(jnp.any(form.lower > form.upper), Status.INFEASIBLE.value, status)

@@ -1,4 +1,4 @@
-"""Compiles the loops of a method for many lanes at once, or for one.
+"""Compiles the loops of a method for many lanes at once.
 
 XLA turns a step on a small problem into hundreds of tiny kernels, which are slow to compile and
 to launch, and `vmap` makes every lane wait for the slowest. So a loop is kept as one primitive

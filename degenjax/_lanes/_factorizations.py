@@ -145,7 +145,9 @@ def _orthonormal(matrix: Array, count: int) -> Array:
         reflections.append((normal, 2 / (normal @ normal)))
         signs.append(-sign)
         matrix = _reflected(matrix, *reflections[-1])[1:, 1:]
-    basis = np.eye(length, count, dtype=matrix.dtype) * jnp.pad(jnp.stack(signs), (0, count - order), constant_values=1)
+    basis = np.eye(length, count, dtype=matrix.dtype) * jnp.pad(
+        jnp.stack(signs), (0, count - order), constant_values=1
+    )
     for k in reversed(range(order)):
         basis = jnp.concatenate([basis[:k], _reflected(basis[k:], *reflections[k])])
     return basis

@@ -7,7 +7,7 @@ combining function of a reduction over a dummy axis. LLVM vectorizes that loop a
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,8 +18,17 @@ from jax import Array, lax
 from degenjax._lanes._graph import Call, Node, values_of
 from degenjax._lanes._words import from_words, over_lanes, to_words, word_type
 
+# XLA splits a function of more than 2000 instructions into parts that recompute what they share,
+# which takes exponential time. The estimate of a kernel's size leaves out some of its results.
+_MOST_INSTRUCTIONS = 1200
+# Operations that XLA writes as formulas.
+_EXPANDED = frozenset("acos acosh asin asinh atanh cosh erfc integer_pow logistic sinh".split())  # noqa: SIM905
+_EXPANDED_SIZE = 100
 
-def _map_lanes(function: Callable[[Sequence[Array]], list[Array]], rows: list[Array], count: int) -> Any:
+
+def _map_lanes(
+    function: Callable[[Sequence[Array]], list[Array]], rows: list[Array], count: int
+) -> Any:
     """Applies a function of scalars that gives `count` scalars. `rows` have the dummy axis."""
     width, zero = max(len(rows), count), np.zeros((), rows[0].dtype)
 
@@ -46,7 +55,7 @@ def kernels_work() -> bool:
 
 
 class Program:
-    """The kernels and calls that compute some nodes. Stage d is a kernel, then calls of depth d."""
+    """The kernels and calls that compute some nodes. Stage d is kernels, then calls of depth d."""
 
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.outputs = outputs
@@ -62,15 +71,48 @@ class Program:
         """The outputs as rows of words. An input is rows of words, with or without the lanes."""
         tables: dict[Any, Array] = {(name, 0): words for name, words in inputs.items()}
         held: dict[Node, Array] = {}
+        wanted = {node for targets in self.targets for node in targets}
+        last_use = {arg: node for nodes in self.nodes for node in nodes for arg in node.args}
         for stage, targets in enumerate(self.targets):
-            later = {n for nodes in self.targets[stage + 1 :] for n in nodes}
-            later.update(a for nodes in self.nodes[stage + 1 :] for n in nodes for a in n.args)
-            results = [*targets, *(node for node in self.nodes[stage] if node in later)]
-            held |= _kernel(self.nodes[stage], list(dict.fromkeys(results)), tables, held, lanes)
+            for nodes in _kernel_sized(self.nodes[stage]):
+                inner = set(nodes)
+                results = [n for n in nodes if n in wanted or last_use[n] not in inner]
+                held |= _kernel(nodes, results, tables, held, lanes)
+            for node in targets:
+                if node not in held:
+                    held[node] = _copy(node, tables, lanes)
             for call in self.calls[stage]:
                 for which, words in enumerate(_make_call(call, held, lanes)):
                     tables[call, which] = words
         return lax.stack([held[node] for node in self.outputs])
+
+
+def _kernel_sized(nodes: list[Node]) -> Iterator[list[Node]]:
+    """Cuts a list of operations into runs that stay within `_MOST_INSTRUCTIONS`."""
+    run: list[Node] = []
+    seen: set[Node] = set()
+    unused: set[Node] = set()
+    size = 0
+    for node in nodes:
+        if size + 2 * len(unused) > _MOST_INSTRUCTIONS:
+            yield run
+            run, seen, unused, size = [], set(), set(), 0
+        assert node.primitive is not None
+        size += _EXPANDED_SIZE if node.primitive.name in _EXPANDED else 1
+        size += sum(2 if arg.value is None else 1 for arg in set(node.args) - seen)
+        run.append(node)
+        seen.update((node, *node.args))
+        unused = unused.difference(node.args) | {node}
+    if run:
+        yield run
+
+
+def _copy(node: Node, tables: dict[Any, Array], lanes: tuple[int, ...]) -> Array:
+    """The words of a constant, or of an entry of a table."""
+    if node.source is None:
+        return lax.broadcast(to_words(jnp.asarray(node.value)), lanes)
+    table = tables[node.source[:2]]
+    return jnp.broadcast_to(lax.index_in_dim(table, node.source[2], keepdims=False), lanes)
 
 
 def _stages(outputs: Sequence[Node]) -> int:
@@ -117,9 +159,6 @@ def _kernel(
     lanes: tuple[int, ...],
 ) -> dict[Node, Array]:
     """Computes `nodes` in one loop, and gives a word per lane for each of the `results`."""
-    results = [node for node in results if node not in held]
-    if not results:
-        return {}
     inner = set(nodes)
     used = dict.fromkeys([*(arg for node in nodes for arg in node.args), *results])
     reads = [node for node in used if node not in inner and node.value is None]

@@ -17,14 +17,16 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from degenjax._lanes._machine import Machine
 from degenjax._lanes._window import Layout, Shared, WindowStep
-from degenjax._lanes._words import pack, unpack, word_type
+from degenjax._lanes._words import pack, unpack
 
 # The most lanes in a window, and the most entries that one array of a step has over all of them.
-_MOST_LANES = 32
+_MOST_LANES = 64
 _MOST_ENTRIES = 2**16
 
 
-def run_on_cpu(machine: Machine, operands: Sequence[Array], batched: Sequence[bool]) -> list[Array] | None:
+def run_on_cpu(
+    machine: Machine, operands: Sequence[Array], batched: Sequence[bool]
+) -> list[Array] | None:
     """The final state, or None if plain JAX would be as fast.
 
     `batched` marks the operands that have a leading axis of lanes.
@@ -37,13 +39,10 @@ def run_on_cpu(machine: Machine, operands: Sequence[Array], batched: Sequence[bo
     layout = Layout(machine.state, avals, batched)
     steps = [WindowStep(phase, layout, number) for number, phase in enumerate(machine.phases)]
     steps.append(WindowStep(machine.start, layout, None))
-    if all(step.program is None for step in steps[:-1] or steps) and not (own and machine.phases):
+    if not machine.phases and steps[0].program is None:
         return None
     size = layout.offsets[len(machine.state)]
     shared = Shared(operands, pack([operands[i] for i in layout.shared]))
-    if not own:
-        return unpack(_cycle(steps, jnp.zeros(size, word_type()), shared), machine.state)
-
     pool = jnp.pad(jax.vmap(pack)(own), ((0, 0), (size, 0)))
     width = _window_width(steps)
     if len(pool) <= width or not machine.phases:

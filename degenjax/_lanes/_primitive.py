@@ -37,7 +37,9 @@ def _plain(*operands: Any, machine: Machine, batched: Sequence[bool]) -> list[Ar
 
 
 def _on_cpu(*operands: Any, machine: Machine, batched: Sequence[bool]) -> list[Array]:
-    has_lanes = all(isinstance(size, int) and size > 0 for size in _lanes(operands, batched))
+    # Each call of a program pays for every scalar in its unrolled kernels, which one lane
+    # cannot earn back.
+    has_lanes = any(isinstance(size, int) and size > 1 for size in _lanes(operands, batched))
     results = run_on_cpu(machine, operands, batched) if has_lanes else None
     return results or _plain(*operands, machine=machine, batched=batched)
 
@@ -53,10 +55,16 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
 
 
 def _batch(
-    operands: Sequence[Any], axes: Sequence[int | None], *, machine: Machine, batched: Sequence[bool]
+    operands: Sequence[Any],
+    axes: Sequence[int | None],
+    *,
+    machine: Machine,
+    batched: Sequence[bool],
 ) -> tuple[list[Array], list[int]]:
     outer = [axis is not None for axis in axes]
-    operands = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
+    operands = [
+        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+    ]
     (size,) = _lanes(operands, outer)
     inner = next((x.shape[o] for x, o, b in zip(operands, outer, batched, strict=True) if b), None)
     bind: Callable[..., list[Array]] = functools.partial(_machine_p.bind, machine=machine)
@@ -75,7 +83,9 @@ def _batch(
     if inner is None:
         results = bind(*operands, batched=tuple(outer))
     elif inner > _FEW_LANES:
-        results = jax.lax.map(one_row, [x if o else None for x, o in zip(operands, outer, strict=True)])
+        results = jax.lax.map(
+            one_row, [x if o else None for x, o in zip(operands, outer, strict=True)]
+        )
     else:
         either = tuple(a or b for a, b in zip(outer, batched, strict=True))
         results = bind(*map(merged, operands, outer, batched), batched=either)

@@ -17,8 +17,8 @@ from degenjax._lanes._graph import Call, Graph, Node, TooLarge, entries, values_
 from degenjax._lanes._shapes import MOVES, block, positions
 
 # Limits on the effort that is spent before a computation is found to be too large.
-_MOST_ENTRIES = 20_000
-_MOST_NODES = 60_000
+_MOST_ENTRIES = 2000
+_MOST_NODES = 15_000
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos
@@ -152,12 +152,18 @@ def _identity(primitive: Primitive, dtype: np.dtype) -> Any:
         return np.asarray({lax.mul_p: 1, lax.and_p: -1}.get(primitive, 0)).astype(dtype)
     if dtype.kind in "iu":
         return np.iinfo(dtype).max if primitive is lax.min_p else np.iinfo(dtype).min
-    return (np.inf if primitive is lax.min_p else -np.inf) if dtype.kind == "f" else primitive is lax.min_p
+    return (
+        (np.inf if primitive is lax.min_p else -np.inf)
+        if dtype.kind == "f"
+        else primitive is lax.min_p
+    )
 
 
 def _reduce(graph: Graph, primitive: Primitive, x: np.ndarray, axes: Any, result: Any) -> Any:
     if x.size == 0:
-        return graph.constants(np.full(result.shape, _identity(primitive, result.dtype)), result.dtype)
+        return graph.constants(
+            np.full(result.shape, _identity(primitive, result.dtype)), result.dtype
+        )
     rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(result.size, -1)
     operation = _operation(graph, primitive, result.dtype)
     return np.array([_combine(operation, list(row)) for row in rows], object).reshape(result.shape)

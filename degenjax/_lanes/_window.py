@@ -16,8 +16,7 @@ from degenjax._lanes._unroll import check_size, is_small, unroll
 from degenjax._lanes._words import over_lanes, pack, unpack
 
 # Past this many scalar operations, a kernel takes longer to compile than the arrays' kernels.
-_MOST_OPERATIONS = 20_000
-
+_MOST_OPERATIONS = 5000
 
 
 class Layout:
@@ -73,7 +72,9 @@ class WindowStep:
                 ("changing", 0, place[row]) if row in place else ("window", 0, row)
                 for row in layout.rows(leaf)
             ]
-            return np.array([Node(aval.dtype, source=s) for s in sources], object).reshape(aval.shape)
+            return np.array([Node(aval.dtype, source=s) for s in sources], object).reshape(
+                aval.shape
+            )
 
         def operand(i: int) -> np.ndarray:
             if i in layout.own:
@@ -86,7 +87,9 @@ class WindowStep:
         outputs = [node for leaf in self._leaves for node in new[leaf].flat]
         if old:
             phase = old[0].item()
-            is_in = graph.apply(lax.eq_p, (), np.dtype(bool), phase, graph.constant(self.phase, phase.dtype))
+            is_in = graph.apply(
+                lax.eq_p, (), np.dtype(bool), phase, graph.constant(self.phase, phase.dtype)
+            )
             olds = [node for leaf in self._leaves for node in old[leaf].flat]
             outputs = [
                 graph.apply(lax.select_n_p, (), a.dtype, is_in, a, b)
@@ -107,7 +110,11 @@ class WindowStep:
             return self.program(lanes, changing=changing, window=window, shared=shared.words)
 
         def advance(changing: Array | None, window: Array) -> Array:
-            leaves, given, count = unpack(window, layout.avals), list(shared.operands), len(layout.state)
+            leaves, given, count = (
+                unpack(window, layout.avals),
+                list(shared.operands),
+                len(layout.state),
+            )
             for i, leaf in zip(layout.own, leaves[count:], strict=True):
                 given[i] = leaf
             if changing is None:

@@ -23,7 +23,9 @@ def to_words(x: Any) -> Array:
 def from_words(words: Array, dtype: np.dtype) -> Array:
     if dtype == np.bool_:
         return lax.convert_element_type(words, dtype)
-    return lax.bitcast_convert_type(lax.convert_element_type(words, f"uint{8 * dtype.itemsize}"), dtype)
+    return lax.bitcast_convert_type(
+        lax.convert_element_type(words, f"uint{8 * dtype.itemsize}"), dtype
+    )
 
 
 def pack(arrays: Sequence[Array]) -> Array:

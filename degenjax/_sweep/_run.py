@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
+from degenjax._compile import tuned_jit
 from degenjax._solution import Solution
 from degenjax._sweep._chunks import Batch, Lanes, solve_chunk
 
@@ -17,7 +18,7 @@ from degenjax._sweep._chunks import Batch, Lanes, solve_chunk
 _AHEAD = 2
 _SECONDS_BEFORE_BAR = 2
 
-_compiled_chunk = jax.jit(solve_chunk, static_argnames="mesh")
+_compiled_chunk = tuned_jit(solve_chunk, static_argnames="mesh")
 
 
 def run_eagerly(

@@ -15,7 +15,14 @@ from degenjax._tune import T
 from degenjax.methods._base import Method, State, Step
 from degenjax.methods._hybrid._decide import decide
 from degenjax.methods._hybrid._memory import Answer, Launch, Memory, Phase
-from degenjax.methods._hybrid._phases import global_step, launch, launch_point, local_step, new_interior, new_local
+from degenjax.methods._hybrid._phases import (
+    global_step,
+    launch,
+    launch_point,
+    local_step,
+    new_interior,
+    new_local,
+)
 from degenjax.methods._hybrid._relaxation import Branch, Scaling
 
 
@@ -46,7 +53,9 @@ class Hybrid(Method):
             met_infeasible=no,
             gained=no,
         )
-        return State.start(start, memory.replace(interior=new_interior(form, memory, start.x, start.y)))
+        return State.start(
+            start, memory.replace(interior=new_interior(form, memory, start.x, start.y))
+        )
 
     def phases(self, form: StandardForm) -> tuple[Step, ...]:
         if not isinstance(form.algebra, DenseAlgebra):

@@ -78,9 +78,15 @@ class Barrier:
 
     def value(self, objective: Array, x: Array, slack: Array) -> Array:
         """The objective and the logarithmic terms."""
-        margins = jnp.concatenate([jnp.where(self.is_inequality, slack, 1), self.walls.distances(x)])
+        margins = jnp.concatenate(
+            [jnp.where(self.is_inequality, slack, 1), self.walls.distances(x)]
+        )
         offset = x - self.centre
-        return objective / self.unit + self.pull / 2 * (offset @ offset) - self.mu * jnp.sum(jnp.log(margins))
+        return (
+            objective / self.unit
+            + self.pull / 2 * (offset @ offset)
+            - self.mu * jnp.sum(jnp.log(margins))
+        )
 
     def slope(self, local: Linearization, point: Point, step: Point) -> Array:
         """The derivative of `value` along `step`."""
@@ -106,7 +112,9 @@ class Barrier:
         # As in IPOPT, large multipliers excuse errors in proportion.
         duals = jnp.concatenate([point.dual, point.z])
         excuse = jnp.maximum(1, jnp.sum(jnp.abs(duals)) / (100 * max(duals.size, 1)))
-        return jnp.maximum(centrality / excuse, max_norm(gap - self.delta * (point.dual - self.anchor)))
+        return jnp.maximum(
+            centrality / excuse, max_norm(gap - self.delta * (point.dual - self.anchor))
+        )
 
     def _rows(self, local: Linearization, point: Point) -> tuple[Array, Array]:
         """(a, b) of the row equations `dw = a (dr + b)`, in which the slacks are eliminated."""
@@ -116,7 +124,9 @@ class Barrier:
         offsets = rows + self.bend + centred - self.delta * (point.dual - self.anchor)
         return 1 / (self.delta + point.slack / dual), offsets
 
-    def direction(self, local: Linearization, point: Point, shift: Array, probe: Array) -> Direction:
+    def direction(
+        self, local: Linearization, point: Point, shift: Array, probe: Array
+    ) -> Direction:
         """Solves the Newton system, condensed to the variables, with `shift` added to the Hessian."""
         relaxation, walls = self.relaxation, self.walls
         weights, offsets = self._rows(local, point)
@@ -127,11 +137,15 @@ class Barrier:
 
         y = relaxation.multipliers(local.rows, point.dual + weights * offsets)
         lower, upper = walls.sides(self.mu / distances)
-        dx = factor.solve(self.unit * (lower - upper - self._gradient(local, point.x)) - y @ local.jacobian)
+        dx = factor.solve(
+            self.unit * (lower - upper - self._gradient(local, point.x)) - y @ local.jacobian
+        )
 
         image = factor.solve(self.unit * probe)
         square = image @ image
-        return Direction(dx, factor.definite, image / jnp.sqrt(square), image @ probe / square - shift)
+        return Direction(
+            dx, factor.definite, image / jnp.sqrt(square), image @ probe / square - shift
+        )
 
     def complete(self, local: Linearization, point: Point, dx: Array) -> Point:
         """The whole primal-dual step that goes with `dx`."""

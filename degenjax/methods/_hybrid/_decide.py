@@ -29,7 +29,10 @@ def decide(form: StandardForm, state: State) -> State:
     memory = state.memory
     interior, local, warm = memory.interior, memory.local, memory.launch.warm
     relaxation = Relaxation(form, memory.scaling, memory.branch)
-    on_path, violation = interior.iterate(relaxation, Walls(form)), violation_of(relaxation, interior)
+    on_path, violation = (
+        interior.iterate(relaxation, Walls(form)),
+        violation_of(relaxation, interior),
+    )
     arrived, stuck = (interior.outcome == end.value for end in (Outcome.ARRIVED, Outcome.STUCK))
     solved = memory.answer.stationarity >= Stationarity.M.value
     # Without constraint qualifications a minimizer may have no multiplier that makes H convex.

@@ -89,7 +89,9 @@ def interior_pass(
     curved = (direction.curvature < -0.01 * state.shift) & (state.shift > 0)
     curved &= (kick > 0) & (state.kicks < T.kicks)
     kick = jnp.where(direction.probe @ direction.dx < 0, -kick, kick)
-    step = barrier.complete(local, point, direction.dx + jnp.where(curved, kick * direction.probe, 0))
+    step = barrier.complete(
+        local, point, direction.dx + jnp.where(curved, kick * direction.probe, 0)
+    )
     trial, first = search(barrier, local, point, step, state.reach, state.funnel, state.rescuing)
 
     searched = direction.definite & (state.outcome == Outcome.GOING.value)
@@ -108,12 +110,16 @@ def interior_pass(
         reach=jnp.ones_like(state.reach),
         length=trial.length,
         funnel=trial.funnel * jnp.maximum(1, max_norm(trial.x) / (1 + max_norm(point.x))),
-        probe=jnp.where((state.shift > 0) & (direction.curvature < jnp.inf), direction.probe, state.probe),
+        probe=jnp.where(
+            (state.shift > 0) & (direction.curvature < jnp.inf), direction.probe, state.probe
+        ),
         curved=curved,
         kicks=state.kicks + curved,
         trouble=state.trouble + 1 + jnp.minimum(jnp.log10(trial.length) ** 2, 9),
     )
-    retry = _retry(state, local, barrier, direction.definite, curved, corrects | (max_norm(state.bend) > 0))
+    retry = _retry(
+        state, local, barrier, direction.definite, curved, corrects | (max_norm(state.bend) > 0)
+    )
     state = select(moved, stepped, retry).replace(
         bend=jnp.where(corrects, bend, 0), corrected=~moved & (state.corrected | corrects)
     )
@@ -140,14 +146,23 @@ def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
     least = least_delta(tiny.dtype) * jnp.maximum(1, max_norm(state.point.x) / T.xdelta)
     delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least))
     anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
-    return Barrier(relaxation, walls, Subproblem(state.mu, delta, anchor, state.centre, state.radius, state.bend))
+    return Barrier(
+        relaxation,
+        walls,
+        Subproblem(state.mu, delta, anchor, state.centre, state.radius, state.bend),
+    )
 
 
 def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> Interior:
     """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
     violation, mu = violation_of(relaxation, state), state.mu
     tolerance = mu + T.kappa * mu / (1 + T.tolcap * mu)
-    solved = (error <= jnp.where(state.rescuing, jnp.minimum(tolerance, jnp.maximum(mu, T.al_tol * violation)), tolerance)) & ~state.curved
+    solved = (
+        error
+        <= jnp.where(
+            state.rescuing, jnp.minimum(tolerance, jnp.maximum(mu, T.al_tol * violation)), tolerance
+        )
+    ) & ~state.curved
     on_path = solved & (~state.rescuing | (violation <= T.al_exit * mu))
     updates = state.rescuing & solved & ~on_path & (state.length > 0.3)
     progress = violation <= 0.5 * state.violation
@@ -162,7 +177,9 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
     return state.replace(
         mu=jnp.where(on_path & ~arrived, lower_mu, mu),
         centre=jnp.where(on_path, state.point.x, state.centre),
-        radius=jnp.where(on_path, jnp.maximum(state.radius, T.damp * max_norm(state.point.x)), state.radius),
+        radius=jnp.where(
+            on_path, jnp.maximum(state.radius, T.damp * max_norm(state.point.x)), state.radius
+        ),
         funnel=jnp.where(on_path, jnp.maximum(state.funnel, T.funnel), state.funnel),
         trouble=jnp.where(on_path | updates, 0, state.trouble),
         rescuing=state.rescuing & ~(on_path & (mu <= T.al_until)),
@@ -175,7 +192,12 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
 
 
 def _retry(
-    state: Interior, local: Linearization, barrier: Barrier, definite: Array, curved: Array, bends: Array
+    state: Interior,
+    local: Linearization,
+    barrier: Barrier,
+    definite: Array,
+    curved: Array,
+    bends: Array,
 ) -> Interior:
     """Prepares another try at the same point, with more shift or a shorter step."""
     size = max_norm(abs(local.hessian) @ jnp.ones_like(state.point.x)) / barrier.unit

@@ -71,11 +71,15 @@ def projected_newton(
     bound = jnp.where(active.lower, form.lower, form.upper)
     to_bound = jnp.where(held, bound - iterate.x, 0)
     y = jnp.where(active.rows, iterate.y, 0)
-    system = form.algebra.projected(local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold)
+    system = form.algebra.projected(
+        local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold
+    )
     gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
     rows = local.rows + local.jacobian @ to_bound
     recentres &= system.truncated
-    dx, dy = system.solve(jnp.where(optimizes & ~recentres, -gradient, 0), jnp.where(restores, -rows, 0))
+    dx, dy = system.solve(
+        jnp.where(optimizes & ~recentres, -gradient, 0), jnp.where(restores, -rows, 0)
+    )
 
     z = gradient + local.hessian @ dx + dy @ local.jacobian
     fixed = form.lower == form.upper

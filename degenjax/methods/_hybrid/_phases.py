@@ -68,7 +68,9 @@ def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Ar
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
-    return Local(active, jnp.int32(0), length, length, no, jnp.int32(0), truncates, no, no, no, no, no)
+    return Local(
+        active, jnp.int32(0), length, length, no, jnp.int32(0), truncates, no, no, no, no, no
+    )
 
 
 def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
@@ -87,13 +89,20 @@ def launch(form: StandardForm, state: State, local: Linearization) -> State:
     memory, x = state.memory, launch_point(form, state)
     scaling = Scaling.at(form, local)
     depth = T.bottom * jnp.maximum(scaling.unit, 0.1) * (1 + max_norm(x)) + jnp.abs(local.objective)
-    memory = memory.replace(scaling=scaling, bottom=jnp.where(state.steps == 0, -depth, memory.bottom))
+    memory = memory.replace(
+        scaling=scaling, bottom=jnp.where(state.steps == 0, -depth, memory.bottom)
+    )
     sides = memory.branch.g_is_zero
     interior = new_interior(form, memory, x, local.rows)
     iterate = interior.iterate(Relaxation(form, memory.scaling, memory.branch), Walls(form))
     memory = memory.replace(
         interior=interior,
-        local=new_local(form, sides, jnp.where(memory.launch.warm, T.handover, T.handover**0.5).astype(form.dtype), jnp.asarray(True)),
+        local=new_local(
+            form,
+            sides,
+            jnp.where(memory.launch.warm, T.handover, T.handover**0.5).astype(form.dtype),
+            jnp.asarray(True),
+        ),
     )
     state = _keep_best(form, state, x, local.objective, local.rows)
     phase = jnp.where(memory.launch.warm, Phase.LOCAL.value, Phase.GLOBAL.value)
@@ -120,12 +129,16 @@ def global_step(form: StandardForm, state: State, local: Linearization) -> State
     relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
     interior, moved, objective = interior_pass(relaxation, walls, memory.interior, local)
     x, objective = interior.point.x, jnp.where(moved, objective, jnp.nan)
-    kind = jnp.where(interior.rescuing, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value)
+    kind = jnp.where(
+        interior.rescuing, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value
+    )
     kind = jnp.where(interior.curved, StepKind.NEGATIVE_CURVATURE.value, kind)
     state = _keep_best(form, state, x, objective, interior.rows)
 
     diverged = objective < _bottom(memory)
-    interior = interior.replace(outcome=jnp.where(diverged, Outcome.DIVERGED.value, interior.outcome))
+    interior = interior.replace(
+        outcome=jnp.where(diverged, Outcome.DIVERGED.value, interior.outcome)
+    )
     arrived = diverged | (interior.outcome == Outcome.ARRIVED.value)
     phase = jnp.where(arrived, Phase.LOCAL.value, Phase.DECIDE.value)
     return state.replace(
@@ -155,14 +168,18 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     may_recentre = first & ~memory.launch.warm & ~diverged
     # Where no multiplier exists, only a step that leaves x alone finds one that nearly fits.
     restores = (attempt.length > 0.1 * form.tol) | (found.infeasibility > 0.1 * form.tol)
-    new, convex, truncated = projected_newton(form, memory.scaling, iterate, local, active, threshold, may_recentre, restores, ~diverged)
+    new, convex, truncated = projected_newton(
+        form, memory.scaling, iterate, local, active, threshold, may_recentre, restores, ~diverged
+    )
     recentred = may_recentre & truncated
 
     length = jnp.where(recentred, attempt.length, max_norm(new.x - iterate.x))
     negligible = length <= 0.01 * form.tol + 10 * jnp.finfo(form.dtype).eps * max_norm(iterate.x)
     setback = attempt.moved & ~(length < 0.9 * attempt.length)
     converged = passes & (negligible | setback)
-    setback |= attempt.moved & (found.infeasibility > jnp.maximum(form.tol, 0.9 * attempt.infeasibility))
+    setback |= attempt.moved & (
+        found.infeasibility > jnp.maximum(form.tol, 0.9 * attempt.infeasibility)
+    )
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
     failed |= ~memory.launch.warm & ~diverged & (length > T.leap * (1 + max_norm(iterate.x)))
@@ -195,18 +212,33 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     state = _keep_best(form, state, iterate.x, found.objective, local.rows)
     state = state.replace(
         best=select(improves | unbounded, candidate, state.best),
-        memory=memory.replace(local=attempt, answer=select(improves, answer, memory.answer), gained=memory.gained | gains),
+        memory=memory.replace(
+            local=attempt,
+            answer=select(improves, answer, memory.answer),
+            gained=memory.gained | gains,
+        ),
         phase=jnp.where(ends, Phase.DECIDE.value, Phase.LOCAL.value),
     )
     state = state.stop_if(unbounded, Status.UNBOUNDED)
-    return select(ends, state, state.advance(new, jnp.where(recentred, StepKind.MULTIPLIER_UPDATE.value, StepKind.PROJECTED_NEWTON.value)))
+    return select(
+        ends,
+        state,
+        state.advance(
+            new,
+            jnp.where(recentred, StepKind.MULTIPLIER_UPDATE.value, StepKind.PROJECTED_NEWTON.value),
+        ),
+    )
 
 
-def _compare(form: StandardForm, candidate: Best, answer: Answer, state: State) -> tuple[Array, Array]:
+def _compare(
+    form: StandardForm, candidate: Best, answer: Answer, state: State
+) -> tuple[Array, Array]:
     """Whether a point is lower than the answer so far; and whether it ties, but is sharper."""
     held = state.memory.answer
     gain = state.best.objective - candidate.objective
-    tie = jnp.abs(gain) <= 100 * form.tol * (state.memory.scaling.unit + jnp.abs(candidate.objective))
+    tie = jnp.abs(gain) <= 100 * form.tol * (
+        state.memory.scaling.unit + jnp.abs(candidate.objective)
+    )
     stronger = answer.stationarity - held.stationarity
     wins_tie = (stronger > 0) | ((stronger == 0) & (answer.error < held.error))
     return (held.stationarity == Stationarity.NONE.value) | (~tie & (gain > 0)), tie & wins_tie

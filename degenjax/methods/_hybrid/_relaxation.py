@@ -125,6 +125,8 @@ class Walls:
         """Moves `x` a relative `margin` inside the bounds."""
         width = self.form.upper - self.form.lower
         for sign, bound in self._sides:
-            limit = bound + sign * jnp.minimum(margin * jnp.maximum(1, jnp.abs(bound)), jnp.minimum(margin, 0.25) * width)
+            limit = bound + sign * jnp.minimum(
+                margin * jnp.maximum(1, jnp.abs(bound)), jnp.minimum(margin, 0.25) * width
+            )
             x = jnp.where(jnp.isfinite(bound) & (sign * (x - limit) < 0), limit, x)
         return x
