@@ -5,10 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 # A solve is hundreds of tiny kernels. XLA's older CPU emitter compiles them three times faster
 # than its default one, and they run no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 def tuned_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
@@ -21,7 +25,7 @@ def tuned_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., A
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (outermost() if jax.core.trace_ctx.is_top_level() else nested)(*args)
+        return (outermost() if get_opaque_trace_state() == _EAGER else nested)(*args)
 
     return call
 
