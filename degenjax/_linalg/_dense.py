@@ -5,7 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from degenjax._linalg._interface import Evaluate, Factor, Linearization, Projected
 
@@ -68,12 +70,13 @@ class DenseAlgebra:
         return Factor(lambda b: factor.solve(jnp.where(free, b, 0)), factor.definite)
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array
+        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
     ) -> Projected:
         """The null-space method, with the bases that the SVD gives."""
         eps = jnp.finfo(scale.dtype).eps
         jacobian = _masked(scale[:, None] * local.jacobian, (scale != 0)[:, None] & free)
-        hessian = _masked(local.hessian, free[:, None] & free)
+        hessian = local.hessian + damping * np.eye(free.size, dtype=scale.dtype)
+        hessian = _masked(hessian, free[:, None] & free)
         left, inverse, right, truncated = _truncated_svd(jacobian, threshold)
         null = jnp.diag(free.astype(scale.dtype)) - right.T @ right
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from degenjax._pytree import Record
 
@@ -76,11 +77,12 @@ class Algebra(Protocol):
         ...
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array
+        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
     ) -> Projected:
         """Factors the projected system of the rows `scale·c`, in which zero marks inactive rows.
 
         Singular values of the scaled Jacobian below `threshold` count as zero. Right-hand
-        sides and solutions are in the units of the unscaled rows.
+        sides and solutions are in the units of the unscaled rows. `damping` is added to the
+        diagonal of H.
         """
         ...

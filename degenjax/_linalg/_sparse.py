@@ -100,7 +100,7 @@ class SparseAlgebra:
         return Factor(solve, positive == n + jnp.sum(weights < 0))
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array
+        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
     ) -> Projected:
         """Factors `[[H + ρ, Jᵀ], [J, −τ²]]`, and refines towards the system without ρ and τ.
 
@@ -114,7 +114,8 @@ class SparseAlgebra:
         jacobian = _finite(_masked(local.jacobian, active, free))
         hessian = pick(_finite(_masked(local.hessian, free, free)).values, self._lower)
         entries = pick(scale, jacobian.pattern.rows) * jacobian.values
-        row_size, hessian_size = (_one_if_zero(max_norm(v)) for v in (entries, hessian))
+        row_size = _one_if_zero(max_norm(entries))
+        hessian_size = _one_if_zero(max_norm(hessian) + damping)
         row_scale, hessian_scale = scale / row_size, _HESSIAN_SIZE / hessian_size
 
         bends = jnp.minimum(1, jnp.nan_to_num(jnp.abs(scale * local.bends)))
@@ -127,7 +128,8 @@ class SparseAlgebra:
             return _LIFT * jnp.where(kept, jnp.concatenate([primal, dual]), 0)
 
         def values(curvature: ArrayLike) -> Array:
-            idle = jnp.where(kept, 0, jnp.where(jnp.arange(kept.size) < n, 1, -1))
+            is_primal = jnp.arange(kept.size) < n
+            idle = jnp.where(kept, is_primal * hessian_scale * damping, jnp.where(is_primal, 1, -1))
             rest = jnp.concatenate([hessian_scale * hessian, entries / row_size])
             return jnp.concatenate([shift(curvature) + _LIFT * idle, _LIFT * rest])
 

@@ -10,7 +10,7 @@ from degenjax._solution import Stationarity, Status
 from degenjax._tune import T
 from degenjax.methods._base import State
 from degenjax.methods._hybrid._interior import Outcome, violation_of
-from degenjax.methods._hybrid._memory import Launch, Phase
+from degenjax.methods._hybrid._memory import Launch, Phase, Tactic
 from degenjax.methods._hybrid._phases import new_local, scatter
 from degenjax.methods._hybrid._relaxation import Branch, Relaxation, Walls
 
@@ -41,10 +41,15 @@ def decide(form: StandardForm, state: State) -> State:
     on_branch, least_mu = memory.branch.fixed, T.mu_floor * form.tol
     near_end = ~interior.rescuing & (violation <= T.near_feasible)
 
+    last_chance = stuck | (interior.mu <= least_mu)
+    damps = (local.tactic == Tactic.TRUNCATE.value) & (local.truncated | (interior.mu <= T.deep))
+    retries = (local.steps > 0) & (damps | (last_chance & (local.tactic < Tactic.GRASP.value)))
+    tactic = jnp.where(damps, Tactic.DAMP.value, Tactic.GRASP.value)
+
     x, branch, promising = _next_branch(form, state, on_path, solved)
     may_branch = jnp.where(solved, memory.gained, near_end) & promising
     widens, polishes, tightens, branches, rescues, restarts, ends = _first_of(
-        ~done & local.truncated & local.truncates & ~local.passed & ~warm & (arrived | stuck),
+        ~done & retries & ~local.passed & ~warm & (arrived | stuck),
         stuck & (local.steps == 0) & near_end & (interior.mu <= 100 * T.handover),
         ~settled & (warm | (arrived & (interior.mu > least_mu))),
         ~done & may_branch & (memory.branches < T.branches),
@@ -70,7 +75,7 @@ def decide(form: StandardForm, state: State) -> State:
         launch=select(launches, launch, memory.launch.replace(warm=launch.warm)),
         branch=select(launches, branch.replace(fixed=branches), memory.branch),
         interior=interior.replace(target=target, outcome=outcome),
-        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), ~widens),
+        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), jnp.where(widens, tactic, jnp.where(target < T.skip, 1, Tactic.TRUNCATE.value))),
         rescues=jnp.where(restarts, 0, memory.rescues + rescues),
         branches=jnp.where(restarts, 0, memory.branches + branches),
         restarts=memory.restarts + restarts,

@@ -157,6 +157,7 @@ def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> I
     """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
     violation, mu = violation_of(relaxation, state), state.mu
     tolerance = mu + T.kappa * mu / (1 + T.tolcap * mu)
+    tolerance = jnp.where(violation <= tolerance, tolerance * (1 + T.hurry * state.trouble**2), tolerance)
     solved = (
         error
         <= jnp.where(

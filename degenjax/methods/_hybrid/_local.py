@@ -25,7 +25,7 @@ class ActiveSet(Record):
 
 
 def identify(
-    form: StandardForm, scaling: Scaling, iterate: Iterate, rows: Array, last: ActiveSet
+    form: StandardForm, scaling: Scaling, iterate: Iterate, rows: Array, last: ActiveSet, reach: Array
 ) -> ActiveSet:
     """An inequality is active when its multiplier outweighs its slack.
 
@@ -34,14 +34,14 @@ def identify(
     its side. With both active this is the tightened problem of IS2008.
     """
     y = iterate.y / (scaling.unit * scaling.rows)
-    eq, ineq, holds_g, holds_h = form.split(y + scaling.rows * rows > 0)
+    eq, ineq, holds_g, holds_h = form.split(jnp.where(reach > 0, jnp.maximum(reach, y), y) + scaling.rows * rows > 0)
     *_, g, h = form.split(y)
     *_, had_g, had_h = form.split(last.rows)
     g_is_zero = jnp.where(had_g & had_h, g >= h, last.g_is_zero)
     active = jnp.concatenate([jnp.ones_like(eq), ineq, holds_g | g_is_zero, holds_h | ~g_is_zero])
     fixed = form.lower == form.upper
-    lower = fixed | (iterate.z_lower / scaling.unit >= iterate.x - form.lower)
-    upper = fixed | (iterate.z_upper / scaling.unit >= form.upper - iterate.x)
+    lower = fixed | (jnp.maximum(reach, iterate.z_lower / scaling.unit) >= iterate.x - form.lower)
+    upper = fixed | (jnp.maximum(reach, iterate.z_upper / scaling.unit) >= form.upper - iterate.x)
     nearer_lower = iterate.x - form.lower <= form.upper - iterate.x
     lower, upper = lower & (nearer_lower | ~upper), upper & ~(lower & nearer_lower)
     return ActiveSet(active, lower, upper, g_is_zero)
@@ -54,6 +54,7 @@ def projected_newton(
     local: Linearization,
     active: ActiveSet,
     threshold: Array,
+    damping: Array,
     recentres: Array,
     restores: Array,
     optimizes: Array,
@@ -72,7 +73,7 @@ def projected_newton(
     to_bound = jnp.where(held, bound - iterate.x, 0)
     y = jnp.where(active.rows, iterate.y, 0)
     system = form.algebra.projected(
-        local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold
+        local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold, damping
     )
     gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
     rows = local.rows + local.jacobian @ to_bound

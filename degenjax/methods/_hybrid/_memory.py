@@ -19,6 +19,14 @@ class Phase(enum.IntEnum):
     DECIDE = 3
 
 
+class Tactic(enum.IntEnum):
+    """How an attempt of the local phase proceeds. They are tried in this order."""
+
+    TRUNCATE = 0  # small singular values count as zero
+    DAMP = 1  # they do not, and the Hessian is shifted, which suits nearly flat problems
+    GRASP = 2  # the first step holds every constraint that is near, whatever its multiplier
+
+
 class Local(Record):
     """The state of one attempt of the local phase.
 
@@ -37,7 +45,7 @@ class Local(Record):
     infeasibility: Array
     moved: Array
     setbacks: Array
-    truncates: Array
+    tactic: Array
     truncated: Array
     passed: Array
     improved: Array

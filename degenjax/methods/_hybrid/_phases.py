@@ -14,7 +14,7 @@ from degenjax.methods._base import Best, State
 from degenjax.methods._hybrid._barrier import Point
 from degenjax.methods._hybrid._interior import Interior, Outcome, interior_pass
 from degenjax.methods._hybrid._local import ActiveSet, identify, projected_newton
-from degenjax.methods._hybrid._memory import Answer, Local, Memory, Phase
+from degenjax.methods._hybrid._memory import Answer, Local, Memory, Phase, Tactic
 from degenjax.methods._hybrid._relaxation import Relaxation, Scaling, Walls
 
 
@@ -31,7 +31,7 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
     # Far from the feasible set, small slacks would block the long steps that are needed.
     distance = jnp.maximum(1, infeasibility(form, x, memory.scaling.rows * rows))
     margin = T.spush * jnp.sqrt(mu) * distance**T.ppow
-    mu *= distance**T.lpow
+    mu *= distance**T.lpow / max(1, (form.m / 100)) ** T.mun
     values, is_inequality = relaxation.values(rows, mu), relaxation.is_inequality
     slack = jnp.where(is_inequality, jnp.maximum(-values, margin), 0)
     dual = jnp.where(is_inequality, T.dual0 * mu / jnp.where(is_inequality, slack, 1), 0)
@@ -64,12 +64,12 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
     )
 
 
-def new_local(form: StandardForm, g_is_zero: Array, length: Array, truncates: Array) -> Local:
+def new_local(form: StandardForm, g_is_zero: Array, length: Array, tactic: Array) -> Local:
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
     return Local(
-        active, jnp.int32(0), length, length, no, jnp.int32(0), truncates, no, no, no, no, no
+        active, jnp.int32(0), length, length, no, jnp.int32(0), tactic, no, no, no, no, no
     )
 
 
@@ -101,7 +101,7 @@ def launch(form: StandardForm, state: State, local: Linearization) -> State:
             form,
             sides,
             jnp.where(memory.launch.warm, T.handover, T.handover**0.5).astype(form.dtype),
-            jnp.asarray(True),
+            jnp.int32(Tactic.TRUNCATE.value),
         ),
     )
     state = _keep_best(form, state, x, local.objective, local.rows)
@@ -160,16 +160,18 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     nearer = smaller_side(form, memory.scaling, local.rows)
     sides = jnp.where(memory.branch.fixed, memory.branch.g_is_zero, nearer)
     last = attempt.active.replace(g_is_zero=jnp.where(first, sides, attempt.active.g_is_zero))
-    active = identify(form, memory.scaling, iterate, local.rows, last)
+    grasps = first & (attempt.tactic == Tactic.GRASP.value)
+    active = identify(form, memory.scaling, iterate, local.rows, last, jnp.where(grasps, T.gen * attempt.length, 0))
+    damping = jnp.where(attempt.tactic == Tactic.DAMP.value, T.lm * memory.scaling.unit * jnp.minimum(1, found.residual) ** T.lmpow, 0)
     # A singular value that vanishes at the solution is of the size of the error, which the last
     # step bounds. Its square root separates such values from the rest, as ‖Φ‖^θ does in IS2004.
-    threshold = jnp.where(attempt.truncates, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
+    threshold = jnp.where(attempt.tactic == Tactic.TRUNCATE.value, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
     diverged = memory.interior.outcome == Outcome.DIVERGED.value
     may_recentre = first & ~memory.launch.warm & ~diverged
     # Where no multiplier exists, only a step that leaves x alone finds one that nearly fits.
     restores = (attempt.length > 0.1 * form.tol) | (found.infeasibility > 0.1 * form.tol)
     new, convex, truncated = projected_newton(
-        form, memory.scaling, iterate, local, active, threshold, may_recentre, restores, ~diverged
+        form, memory.scaling, iterate, local, active, threshold, damping, may_recentre, restores, ~diverged
     )
     recentred = may_recentre & truncated
 
@@ -182,7 +184,8 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     )
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
-    failed |= ~memory.launch.warm & ~diverged & (length > T.leap * (1 + max_norm(iterate.x)))
+    failed |= ~memory.launch.warm & ~diverged & ~grasps & (length > T.leap * (1 + max_norm(iterate.x)))
+    failed |= ~memory.launch.warm & ~diverged & attempt.moved & (found.infeasibility > T.blow * jnp.sqrt(memory.interior.mu))
     # Far out, rounding alone breaks an absolute test of feasibility.
     rounding = 100 * jnp.finfo(form.dtype).eps * max_norm(abs(local.jacobian) @ jnp.abs(iterate.x))
     unbounded = diverged & (found.infeasibility <= form.tol + rounding) & ~passes
@@ -202,7 +205,7 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
         infeasibility=found.infeasibility,
         moved=~recentred,
         setbacks=attempt.setbacks + setback,
-        truncates=attempt.truncates,
+        tactic=attempt.tactic,
         truncated=attempt.truncated | truncated,
         passed=converged,
         improved=attempt.improved | improves,

@@ -61,7 +61,9 @@ class Relaxation:
         """The relaxed rows, from the rows of the standard form."""
         minus_g, minus_h = self._sides(rows)
         products = minus_g * minus_h - jnp.where(self.fixed, 1, T.tau * mu)
-        return jnp.concatenate([self.scaling.rows * rows, products])
+        give = np.repeat([0, T.relax, T.relaxp], [self.form.n_eq, self.form.n_ineq, 2 * self.form.n_pairs])
+        give = jnp.where(self.is_inequality[: self.form.m], give * mu, 0)
+        return jnp.concatenate([self.scaling.rows * rows - give, products])
 
     def change(self, rows: Array, d_rows: Array) -> Array:
         """The derivative of `values` along `d_rows`."""
