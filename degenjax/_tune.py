@@ -15,5 +15,5 @@ T = types.SimpleNamespace(
     lpow=1.0, forget=1e-3, ppow=1.0,
     xdelta=100.0, bottom=1e10, hopeless=1e6, near_feasible=0.01,
     explode=1e4, al_until=1e-3, tolcap=10.0,
-    soc=0.3, relax=0.0, relaxp=0.0, hurry=0.0, ydamp=0.0, mun=0.0, lm=0.01, lmpow=0.5, deep=1e-7, blow=1e9, gen=1.0, restore=0, skip=1e-7,
+    soc=0.3, near_mu=1e-2, blind=2, rfloor=0.03, rhurry=0.1, rexact=1e-3, rend=1.0, styles=[(0,0.1,1,1,0.01),(0,0.003,0,0,1),(1,0.1,1,0,1),(0,3,1,0,1),(1,0.1,1,0,1)], sthr=0.15, ugrow=2.0, ucap=1e4, umu=1e-2, rexit=0.01, gn=1, rdelta=0.01, rmu=0.1, amu=0.1, rshift=1.0, rnear=0, rbranch=0, rpat=60, relax=0.0, relaxp=0.0, hurry=0.0, ydamp=0.0, mun=0.0, lm=0.01, lmpow=0.5, deep=1e-7, blow=1e9, gen=1.0, restore=2, skip=1e-7,
 )  # fmt: skip

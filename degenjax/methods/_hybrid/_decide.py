@@ -13,76 +13,71 @@ from degenjax.methods._hybrid._interior import Outcome, violation_of
 from degenjax.methods._hybrid._memory import Launch, Phase, Tactic
 from degenjax.methods._hybrid._phases import new_local, scatter
 from degenjax.methods._hybrid._relaxation import Branch, Relaxation, Walls
+from degenjax.methods._hybrid._styles import style_of
 
 
 def decide(form: StandardForm, state: State) -> State:
-    """The remedies, in order:
-
-    1. If the local phase failed with a reduced rank, try it again with the full rank.
-    2. If the global phase is stuck near its end, try the local phase anyway.
-    3. If the local phase failed, or ended at a saddle, go on with a smaller μ.
-    4. Fix one side of each pair at zero, and solve that branch. From a point that passes the
-       test but is not S-stationary, this releases the sides that may descend.
-    5. Rescue a stuck global phase by the augmented Lagrangian.
-    6. Start again elsewhere, as a local minimum of the infeasibility requires.
-    """
     memory = state.memory
     interior, local, warm = memory.interior, memory.local, memory.launch.warm
-    relaxation = Relaxation(form, memory.scaling, memory.branch)
-    on_path, violation = (
-        interior.iterate(relaxation, Walls(form)),
-        violation_of(relaxation, interior),
+    relaxation = memory.relaxation(form)
+    on_path = interior.iterate(relaxation, Walls(form))
+    arrived, stuck, restored = (
+        interior.outcome == end.value for end in (Outcome.ARRIVED, Outcome.STUCK, Outcome.RESTORED)
     )
-    arrived, stuck = (interior.outcome == end.value for end in (Outcome.ARRIVED, Outcome.STUCK))
     solved = memory.answer.stationarity >= Stationarity.M.value
     # Without constraint qualifications a minimizer may have no multiplier that makes H convex.
     settled = local.passed & (local.convex | local.truncated | ~local.gained)
     done = settled & (memory.answer.stationarity == Stationarity.S.value)
     on_branch, least_mu = memory.branch.fixed, T.mu_floor * form.tol
-    near_end = ~interior.rescuing & (violation <= T.near_feasible)
+    near_end = ~interior.restoring & (violation_of(relaxation, interior) <= T.near_feasible)
+    near_end &= interior.mu <= T.near_mu
 
     last_chance = stuck | (interior.mu <= least_mu)
     damps = (local.tactic == Tactic.TRUNCATE.value) & (local.truncated | (interior.mu <= T.deep))
-    retries = (local.steps > 0) & (damps | (last_chance & (local.tactic < Tactic.GRASP.value)))
-    tactic = jnp.where(damps, Tactic.DAMP.value, Tactic.GRASP.value)
+    has_tactic = damps | (last_chance & (local.tactic < Tactic.GRASP.value))
 
     x, branch, promising = _next_branch(form, state, on_path, solved)
-    may_branch = jnp.where(solved, memory.gained, near_end) & promising
-    widens, polishes, tightens, branches, rescues, restarts, ends = _first_of(
-        ~done & retries & ~local.passed & ~warm & (arrived | stuck),
-        stuck & (local.steps == 0) & near_end & (interior.mu <= 100 * T.handover),
+    may_branch = promising & jnp.where(
+        solved,
+        memory.gained & (memory.branches < T.branches),
+        near_end & (memory.branches < T.blind),
+    )
+    resumes, retries, polishes, tightens, branches, restores, restarts, ends = _first_of(
+        restored,
+        ~done & has_tactic & (local.steps > 0) & ~local.passed & ~warm & (arrived | stuck),
+        stuck & (local.steps == 0) & near_end,
         ~settled & (warm | (arrived & (interior.mu > least_mu))),
-        ~done & may_branch & (memory.branches < T.branches),
-        ~solved & (on_branch | (stuck & ~interior.rescuing)) & (memory.rescues < T.rescues),
+        ~done & may_branch,
+        ~solved & (stuck | on_branch) & ~interior.restoring & (memory.restorations < T.restore),
         ~solved & (memory.restarts < T.restarts) & (state.steps > 0),
     )
 
-    # Two restarts repeat the user's start with a much smaller and a much larger μ.
-    repeats = (memory.restarts == 0) | (memory.restarts == 2)
-    restart_mu = T.mu0 * jnp.where(repeats, 30.0 ** (memory.restarts - 1), 1)
+    style = style_of(memory.restarts + restarts, form.dtype)
     elsewhere = T.radius * (1 + max_norm(memory.origin)) * scatter(form, memory.restarts)
-    x = jnp.where(rescues, jnp.where(on_branch, memory.launch.x, on_path.x), x)
-    x = jnp.where(restarts, jnp.where(repeats, memory.origin, form.clip(elsewhere)), x)
-    rescue_mu = jnp.minimum(jnp.maximum(violation, T.rescue_mu * interior.mu), T.mu0)
-    mu = jnp.where(restarts, restart_mu, jnp.where(rescues, rescue_mu, T.branch_mu))
-    launches = branches | rescues | restarts
-    launch = Launch(x, mu, rescues, jnp.asarray(False))
+    x = jnp.where(resumes | restores, jnp.where(on_branch, memory.launch.x, on_path.x), x)
+    x = jnp.where(restarts, jnp.where(style.roams, form.clip(elsewhere), memory.origin), x)
+    mu = jnp.where(branches, T.branch_mu, jnp.where(restores, T.rmu, style.mu))
+    launches = resumes | branches | restores | restarts
+    launch = Launch(x, mu, restores, jnp.asarray(False))
 
     tighter = jnp.where(warm, interior.target, jnp.maximum(least_mu, T.tighten * interior.target))
     target = jnp.where(tightens, tighter, interior.mu)
     outcome = jnp.where(tightens, Outcome.GOING.value, interior.outcome)
+    damped = jnp.where(retries, damps, target < T.skip)
+    tactic = jnp.where(retries, Tactic.GRASP.value, Tactic.TRUNCATE.value)
+    tactic = jnp.where(damped, Tactic.DAMP.value, tactic)
     memory = memory.replace(
         launch=select(launches, launch, memory.launch.replace(warm=launch.warm)),
         branch=select(launches, branch.replace(fixed=branches), memory.branch),
         interior=interior.replace(target=target, outcome=outcome),
-        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), jnp.where(widens, tactic, jnp.where(target < T.skip, 1, Tactic.TRUNCATE.value))),
-        rescues=jnp.where(restarts, 0, memory.rescues + rescues),
+        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), tactic),
+        restorations=jnp.where(restarts, 0, memory.restorations + restores),
         branches=jnp.where(restarts, 0, memory.branches + branches),
         restarts=memory.restarts + restarts,
         gained=memory.gained & ~branches,
-        met_infeasible=memory.met_infeasible | (~on_branch & (outcome == Outcome.INFEASIBLE.value)),
+        met_infeasible=memory.met_infeasible | (outcome == Outcome.INFEASIBLE.value),
     )
-    phase = jnp.where(widens | polishes, Phase.LOCAL.value, Phase.GLOBAL.value)
+    phase = jnp.where(retries | polishes, Phase.LOCAL.value, Phase.GLOBAL.value)
     phase = jnp.where(launches, Phase.LAUNCH.value, phase)
     state = state.replace(iterate=on_path, memory=memory, phase=phase)
     infeasible = memory.met_infeasible & (state.best.infeasibility > form.tol)

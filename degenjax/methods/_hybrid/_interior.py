@@ -22,6 +22,7 @@ class Outcome(enum.IntEnum):
     STUCK = 2
     INFEASIBLE = 3
     NOT_FINITE = 4
+    RESTORED = 6
     DIVERGED = 5  # the objective has fallen so far that the problem may be unbounded
 
 
@@ -57,15 +58,15 @@ class Interior(Record):
     curved: Array
     kicks: Array
     trouble: Array
-    rescuing: Array
-    anchor: Array
-    delta: Array
-    violation: Array
+    restoring: Array
+    relief: Array
+    goal: Array
     outcome: Array
 
     def iterate(self, relaxation: Relaxation, walls: Walls) -> Iterate:
         """The point in terms of the standard form."""
         y = relaxation.multipliers(self.rows, self.point.dual)
+        y = jnp.where(self.restoring & (self.mu > T.rexact), 0, y)
         return Iterate(self.point.x, y, *walls.sides(relaxation.scaling.unit * self.point.z))
 
 
@@ -92,7 +93,7 @@ def interior_pass(
     step = barrier.complete(
         local, point, direction.dx + jnp.where(curved, kick * direction.probe, 0)
     )
-    trial, first = search(barrier, local, point, step, state.reach, state.funnel, state.rescuing)
+    trial, first = search(barrier, local, point, step, state.reach, state.funnel, state.restoring)
 
     searched = direction.definite & (state.outcome == Outcome.GOING.value)
     # If curved rows cut the step short, try once more with what the first trial showed of them.
@@ -106,7 +107,11 @@ def interior_pass(
     stepped = state.replace(
         point=move(barrier, point, step, trial),
         rows=trial.rows,
-        shift=jnp.where(shift < T.forget * state.last_shift, 0, shift),
+        shift=jnp.where(
+            state.restoring & (trial.length < 0.3 * first.length),
+            jnp.maximum(state.shift * 8, T.rshift) * (T.rshift > 0),
+            jnp.where(shift < T.forget * state.last_shift, 0, shift),
+        ),
         reach=jnp.ones_like(state.reach),
         length=trial.length,
         funnel=trial.funnel * jnp.maximum(1, max_norm(trial.x) / (1 + max_norm(point.x))),
@@ -125,10 +130,12 @@ def interior_pass(
     )
 
     hopeless = (state.reach < BACKTRACK**5) | (state.shift > 1e20)
-    hopeless |= state.trouble > jnp.where(state.rescuing, T.patience_al, T.patience)
+    hopeless |= state.trouble > jnp.where(
+        state.restoring, T.rpat, T.patience
+    )
     # Multipliers that grow without bringing feasibility point to a minimum of the violation.
     weight = max_norm(point.dual) * violation_of(relaxation, old)
-    hopeless |= ~state.rescuing & (weight > T.explode * jnp.maximum(1, state.mu) ** 2)
+    hopeless |= ~state.restoring & (weight > T.explode * jnp.maximum(1, state.mu) ** 2)
     outcome = jnp.where(hopeless, Outcome.STUCK.value, Outcome.GOING.value)
     outcome = jnp.where(jnp.isfinite(error + local.objective), outcome, Outcome.NOT_FINITE.value)
     outcome = jnp.where(state.outcome == Outcome.GOING.value, outcome, state.outcome)
@@ -141,55 +148,35 @@ def violation_of(relaxation: Relaxation, state: Interior) -> Array:
 
 def _barrier(relaxation: Relaxation, walls: Walls, state: Interior) -> Barrier:
     tiny = T.dfac * jnp.minimum(state.mu, violation_of(relaxation, state))
-    tiny /= jnp.maximum(1, T.dgrow * max_norm(state.point.dual))
+    tiny /= jnp.maximum(1, max_norm(state.point.dual))
     # Rounding errors in the rows grow with x, and are divided by δ.
     least = least_delta(tiny.dtype) * jnp.maximum(1, max_norm(state.point.x) / T.xdelta)
-    delta = jnp.where(state.rescuing, state.delta, jnp.maximum(tiny, least))
-    anchor = jnp.where(state.rescuing, state.anchor, state.point.dual)
-    return Barrier(
-        relaxation,
-        walls,
-        Subproblem(state.mu, delta, anchor, state.centre, state.radius, state.bend),
-    )
+    delta = jnp.where(state.restoring, T.rdelta, jnp.maximum(tiny, least))
+    anchor = jnp.where(state.restoring, 0, state.point.dual)
+    subproblem = Subproblem(state.mu, delta, anchor, state.centre, state.radius, state.bend)
+    return Barrier(relaxation, walls, subproblem)
 
 
 def _next_subproblem(relaxation: Relaxation, state: Interior, error: Array) -> Interior:
-    """Once a subproblem is solved: lowers μ, or in a rescue updates the augmented Lagrangian."""
+    """Lowers μ once its barrier problem is solved, and tells whether the phase has ended."""
     violation, mu = violation_of(relaxation, state), state.mu
     tolerance = mu + T.kappa * mu / (1 + T.tolcap * mu)
-    tolerance = jnp.where(violation <= tolerance, tolerance * (1 + T.hurry * state.trouble**2), tolerance)
-    solved = (
-        error
-        <= jnp.where(
-            state.rescuing, jnp.minimum(tolerance, jnp.maximum(mu, T.al_tol * violation)), tolerance
-        )
-    ) & ~state.curved
-    on_path = solved & (~state.rescuing | (violation <= T.al_exit * mu))
-    updates = state.rescuing & solved & ~on_path & (state.length > 0.3)
-    progress = violation <= 0.5 * state.violation
-    runs_away = state.rescuing & (violation > 10 * jnp.maximum(state.violation, 1))
-    stiffen = (updates & ~progress) | runs_away
-    idle = updates & (violation > 0.9 * state.violation)
-    infeasible = idle & (violation > T.hopeless * state.delta)
-    infeasible |= stiffen & (state.delta < least_delta(mu.dtype))
-    arrived = on_path & (mu <= state.target)
-    outcome = jnp.where(infeasible, Outcome.INFEASIBLE.value, Outcome.GOING.value)
+    hurry = jnp.where(state.restoring, T.rhurry, jnp.where(violation <= tolerance, T.hurry, 0))
+    solved = (error <= tolerance * (1 + hurry * state.trouble**2)) & ~state.curved
+    end = jnp.where(state.restoring, Outcome.INFEASIBLE.value, Outcome.ARRIVED.value)
+    outcome = jnp.where(solved & (mu <= state.target), end, Outcome.GOING.value)
     lower_mu = jnp.maximum(state.target, jnp.minimum(T.mu_lin * mu, mu**T.mu_pow))
-    return state.replace(
-        mu=jnp.where(on_path & ~arrived, lower_mu, mu),
-        centre=jnp.where(on_path, state.point.x, state.centre),
-        radius=jnp.where(
-            on_path, jnp.maximum(state.radius, T.damp * max_norm(state.point.x)), state.radius
-        ),
-        funnel=jnp.where(on_path, jnp.maximum(state.funnel, T.funnel), state.funnel),
-        trouble=jnp.where(on_path | updates, 0, state.trouble),
-        rescuing=state.rescuing & ~(on_path & (mu <= T.al_until)),
-        length=jnp.where(updates, 0, state.length),
-        anchor=jnp.where(updates & progress, state.point.dual, state.anchor),
-        delta=jnp.where(stiffen, state.delta / jnp.where(idle, 30, 10), state.delta),
-        violation=jnp.where(updates | runs_away, violation, state.violation),
-        outcome=jnp.where(arrived, Outcome.ARRIVED.value, outcome),
+    radius = jnp.maximum(state.radius, T.damp * max_norm(state.point.x))
+    onward = state.replace(
+        mu=jnp.minimum(mu, lower_mu),
+        centre=state.point.x,
+        radius=radius,
+        funnel=jnp.maximum(state.funnel, T.funnel),
+        trouble=jnp.zeros_like(mu),
     )
+    restored = state.restoring & (violation <= state.goal)
+    outcome = jnp.where(restored, Outcome.RESTORED.value, outcome)
+    return select(solved, onward, state).replace(outcome=outcome)
 
 
 def _retry(

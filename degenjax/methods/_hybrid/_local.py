@@ -25,7 +25,12 @@ class ActiveSet(Record):
 
 
 def identify(
-    form: StandardForm, scaling: Scaling, iterate: Iterate, rows: Array, last: ActiveSet, reach: Array
+    form: StandardForm,
+    scaling: Scaling,
+    iterate: Iterate,
+    rows: Array,
+    last: ActiveSet,
+    reach: Array,
 ) -> ActiveSet:
     """An inequality is active when its multiplier outweighs its slack.
 
@@ -34,7 +39,9 @@ def identify(
     its side. With both active this is the tightened problem of IS2008.
     """
     y = iterate.y / (scaling.unit * scaling.rows)
-    eq, ineq, holds_g, holds_h = form.split(jnp.where(reach > 0, jnp.maximum(reach, y), y) + scaling.rows * rows > 0)
+    eq, ineq, holds_g, holds_h = form.split(
+        jnp.where(reach > 0, jnp.maximum(reach, y), y) + scaling.rows * rows > 0
+    )
     *_, g, h = form.split(y)
     *_, had_g, had_h = form.split(last.rows)
     g_is_zero = jnp.where(had_g & had_h, g >= h, last.g_is_zero)

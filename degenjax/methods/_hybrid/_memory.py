@@ -4,10 +4,11 @@ import enum
 
 from jax import Array
 
+from degenjax._form import StandardForm
 from degenjax._pytree import Record
 from degenjax.methods._hybrid._interior import Interior
 from degenjax.methods._hybrid._local import ActiveSet
-from degenjax.methods._hybrid._relaxation import Branch, Scaling
+from degenjax.methods._hybrid._relaxation import Branch, Relaxation, Scaling
 
 
 class Phase(enum.IntEnum):
@@ -76,7 +77,7 @@ class Launch(Record):
 
     x: Array
     mu: Array
-    rescuing: Array
+    restoring: Array
     warm: Array
 
 
@@ -91,11 +92,14 @@ class Memory(Record):
     interior: Interior
     local: Local
     answer: Answer
-    rescues: Array
+    restorations: Array
     branches: Array
     restarts: Array
     met_infeasible: Array
     gained: Array
+
+    def relaxation(self, form: StandardForm) -> Relaxation:
+        return Relaxation(form, self.scaling, self.branch)
 
     def log_columns(self) -> dict[str, Array]:
         interior = self.interior

@@ -12,10 +12,11 @@ from degenjax._solution import Stationarity, Status, StepKind
 from degenjax._tune import T
 from degenjax.methods._base import Best, State
 from degenjax.methods._hybrid._barrier import Point
-from degenjax.methods._hybrid._interior import Interior, Outcome, interior_pass
+from degenjax.methods._hybrid._interior import Interior, Outcome, interior_pass, violation_of
 from degenjax.methods._hybrid._local import ActiveSet, identify, projected_newton
 from degenjax.methods._hybrid._memory import Answer, Local, Memory, Phase, Tactic
 from degenjax.methods._hybrid._relaxation import Relaxation, Scaling, Walls
+from degenjax.methods._hybrid._styles import style_of
 
 
 def scatter(form: StandardForm, seed: Array | int) -> Array:
@@ -30,8 +31,9 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
     relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
     # Far from the feasible set, small slacks would block the long steps that are needed.
     distance = jnp.maximum(1, infeasibility(form, x, memory.scaling.rows * rows))
+    distance = jnp.where(style_of(memory.restarts, form.dtype).bold, distance, 1)
     margin = T.spush * jnp.sqrt(mu) * distance**T.ppow
-    mu *= distance**T.lpow / max(1, (form.m / 100)) ** T.mun
+    mu *= distance**T.lpow
     values, is_inequality = relaxation.values(rows, mu), relaxation.is_inequality
     slack = jnp.where(is_inequality, jnp.maximum(-values, margin), 0)
     dual = jnp.where(is_inequality, T.dual0 * mu / jnp.where(is_inequality, slack, 1), 0)
@@ -42,7 +44,7 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
         point=Point(x, slack, dual, z),
         rows=rows,
         mu=mu,
-        target=jnp.minimum(mu, T.handover),
+        target=jnp.where(launch.restoring, T.rend * form.tol, jnp.minimum(mu, T.handover)),
         shift=zero,
         last_shift=zero,
         reach=one,
@@ -56,10 +58,9 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
         curved=jnp.asarray(False),
         kicks=jnp.int32(0),
         trouble=zero,
-        rescuing=launch.rescuing,
-        anchor=jnp.zeros_like(dual),
-        delta=jnp.minimum(T.al_delta, mu),
-        violation=max_norm(gap),
+        restoring=launch.restoring,
+        relief=one,
+        goal=jnp.clip(T.rfloor, T.rexit * max_norm(gap), 0.1 * max_norm(gap)),
         outcome=jnp.int32(Outcome.GOING.value),
     )
 
@@ -68,9 +69,7 @@ def new_local(form: StandardForm, g_is_zero: Array, length: Array, tactic: Array
     """An attempt of the local phase from a point about `length` away from a solution."""
     no, none = jnp.asarray(False), jnp.zeros(form.n, bool)
     active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
-    return Local(
-        active, jnp.int32(0), length, length, no, jnp.int32(0), tactic, no, no, no, no, no
-    )
+    return Local(active, jnp.int32(0), length, length, no, jnp.int32(0), tactic, no, no, no, no, no)
 
 
 def smaller_side(form: StandardForm, scaling: Scaling, rows: Array) -> Array:
@@ -87,7 +86,9 @@ def launch_point(form: StandardForm, state: State) -> Array:
 def launch(form: StandardForm, state: State, local: Linearization) -> State:
     """Scales the problem at the point of `Memory.launch`, and starts the global phase there."""
     memory, x = state.memory, launch_point(form, state)
-    scaling = Scaling.at(form, local)
+    style = style_of(memory.restarts, form.dtype)
+    scaling = Scaling.at(form, local, style.give, style.product)
+    scaling = scaling.replace(unit=jnp.where(memory.launch.restoring, 1e8, 1) * scaling.unit)
     depth = T.bottom * jnp.maximum(scaling.unit, 0.1) * (1 + max_norm(x)) + jnp.abs(local.objective)
     memory = memory.replace(
         scaling=scaling, bottom=jnp.where(state.steps == 0, -depth, memory.bottom)
@@ -128,9 +129,22 @@ def global_step(form: StandardForm, state: State, local: Linearization) -> State
     memory = state.memory
     relaxation, walls = Relaxation(form, memory.scaling, memory.branch), Walls(form)
     interior, moved, objective = interior_pass(relaxation, walls, memory.interior, local)
+    creeps = (
+        moved
+        & (interior.length < T.sthr)
+        & (memory.interior.length < T.sthr)
+        & (memory.interior.length > 0)
+        & ~interior.restoring
+        & (interior.mu <= T.umu)
+    )
+    creeps &= (violation_of(relaxation, interior) > interior.mu) & (interior.relief < T.ucap)
+    relief = jnp.where(creeps, T.ugrow, 1)
+    interior = interior.replace(relief=relief * interior.relief)
+    memory = memory.replace(scaling=memory.scaling.replace(unit=relief * memory.scaling.unit))
+    relaxation = Relaxation(form, memory.scaling, memory.branch)
     x, objective = interior.point.x, jnp.where(moved, objective, jnp.nan)
     kind = jnp.where(
-        interior.rescuing, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value
+        interior.restoring, StepKind.AUGMENTED_LAGRANGIAN.value, StepKind.INTERIOR.value
     )
     kind = jnp.where(interior.curved, StepKind.NEGATIVE_CURVATURE.value, kind)
     state = _keep_best(form, state, x, objective, interior.rows)
@@ -161,17 +175,39 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     sides = jnp.where(memory.branch.fixed, memory.branch.g_is_zero, nearer)
     last = attempt.active.replace(g_is_zero=jnp.where(first, sides, attempt.active.g_is_zero))
     grasps = first & (attempt.tactic == Tactic.GRASP.value)
-    active = identify(form, memory.scaling, iterate, local.rows, last, jnp.where(grasps, T.gen * attempt.length, 0))
-    damping = jnp.where(attempt.tactic == Tactic.DAMP.value, T.lm * memory.scaling.unit * jnp.minimum(1, found.residual) ** T.lmpow, 0)
+    active = identify(
+        form,
+        memory.scaling,
+        iterate,
+        local.rows,
+        last,
+        jnp.where(grasps, T.gen * attempt.length, 0),
+    )
+    damping = jnp.where(
+        attempt.tactic == Tactic.DAMP.value,
+        T.lm * memory.scaling.unit * jnp.minimum(1, found.residual) ** T.lmpow,
+        0,
+    )
     # A singular value that vanishes at the solution is of the size of the error, which the last
     # step bounds. Its square root separates such values from the rest, as ‖Φ‖^θ does in IS2004.
-    threshold = jnp.where(attempt.tactic == Tactic.TRUNCATE.value, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0)
+    threshold = jnp.where(
+        attempt.tactic == Tactic.TRUNCATE.value, jnp.minimum(jnp.sqrt(attempt.length), T.thr), 0
+    )
     diverged = memory.interior.outcome == Outcome.DIVERGED.value
     may_recentre = first & ~memory.launch.warm & ~diverged
     # Where no multiplier exists, only a step that leaves x alone finds one that nearly fits.
     restores = (attempt.length > 0.1 * form.tol) | (found.infeasibility > 0.1 * form.tol)
     new, convex, truncated = projected_newton(
-        form, memory.scaling, iterate, local, active, threshold, damping, may_recentre, restores, ~diverged
+        form,
+        memory.scaling,
+        iterate,
+        local,
+        active,
+        threshold,
+        damping,
+        may_recentre,
+        restores,
+        ~diverged,
     )
     recentred = may_recentre & truncated
 
@@ -184,8 +220,15 @@ def local_step(form: StandardForm, state: State, local: Linearization) -> State:
     )
     broken = ~jnp.isfinite(length + found.residual + jnp.sum(new.y))
     failed = broken | (attempt.setbacks + setback > T.setbacks) | (attempt.steps >= T.local_steps)
-    failed |= ~memory.launch.warm & ~diverged & ~grasps & (length > T.leap * (1 + max_norm(iterate.x)))
-    failed |= ~memory.launch.warm & ~diverged & attempt.moved & (found.infeasibility > T.blow * jnp.sqrt(memory.interior.mu))
+    failed |= (
+        ~memory.launch.warm & ~diverged & ~grasps & (length > T.leap * (1 + max_norm(iterate.x)))
+    )
+    failed |= (
+        ~memory.launch.warm
+        & ~diverged
+        & attempt.moved
+        & (found.infeasibility > T.blow * jnp.sqrt(memory.interior.mu))
+    )
     # Far out, rounding alone breaks an absolute test of feasibility.
     rounding = 100 * jnp.finfo(form.dtype).eps * max_norm(abs(local.jacobian) @ jnp.abs(iterate.x))
     unbounded = diverged & (found.infeasibility <= form.tol + rounding) & ~passes

@@ -15,9 +15,11 @@ class Scaling(Record):
 
     unit: Array
     rows: Array
+    give: Array
+    product: Array
 
     @classmethod
-    def at(cls, form: StandardForm, local: Linearization) -> "Scaling":
+    def at(cls, form: StandardForm, local: Linearization, give: Array, product: Array) -> "Scaling":
         """Brings the gradients at one point to a common size."""
         # Curvature counts too, since a gradient may be small only because of where the start is.
         curvature = abs(local.hessian) @ jnp.ones(form.n, form.dtype)
@@ -26,7 +28,7 @@ class Scaling(Record):
         norms = form.algebra.row_norms(local.jacobian)
         rows = jnp.where(norms > 0, jnp.clip(1 / jnp.maximum(norms, T.row_min), None, None), 1)
         rows = jnp.maximum(rows, jnp.minimum(1, T.row_cap * rows))
-        return cls(unit, rows)
+        return cls(unit, rows, give, product)
 
 
 class Branch(Record):
@@ -60,9 +62,8 @@ class Relaxation:
     def values(self, rows: Array, mu: Array) -> Array:
         """The relaxed rows, from the rows of the standard form."""
         minus_g, minus_h = self._sides(rows)
-        products = minus_g * minus_h - jnp.where(self.fixed, 1, T.tau * mu)
-        give = np.repeat([0, T.relax, T.relaxp], [self.form.n_eq, self.form.n_ineq, 2 * self.form.n_pairs])
-        give = jnp.where(self.is_inequality[: self.form.m], give * mu, 0)
+        products = minus_g * minus_h - jnp.where(self.fixed, 1, self.scaling.product * mu)
+        give = jnp.where(self.is_inequality[: self.form.m], self.scaling.give * mu, 0)
         return jnp.concatenate([self.scaling.rows * rows - give, products])
 
     def change(self, rows: Array, d_rows: Array) -> Array:
