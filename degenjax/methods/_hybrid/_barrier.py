@@ -125,14 +125,14 @@ class Barrier:
         return 1 / (self.delta + point.slack / dual), offsets
 
     def direction(
-        self, local: Linearization, point: Point, shift: Array, probe: Array
+        self, local: Linearization, point: Point, shift: Array, probe: Array, convex: Array
     ) -> Direction:
         """Solves the Newton system, condensed to the variables, with `shift` added to the Hessian."""
         relaxation, walls = self.relaxation, self.walls
         weights, offsets = self._rows(local, point)
         distances = walls.distances(point.x)
         diagonal = self.unit * (shift + self.pull + sum(walls.sides(point.z / distances)))
-        row_weights = relaxation.weights(local.rows, point.dual, weights)
+        row_weights = relaxation.weights(local.rows, point.dual, weights, convex)
         factor = relaxation.form.algebra.condensed(local, diagonal, *row_weights, walls.free)
 
         y = relaxation.multipliers(local.rows, point.dual + weights * offsets)

@@ -60,6 +60,7 @@ class Interior(Record):
     trouble: Array
     restoring: Array
     relief: Array
+    patience: Array
     goal: Array
     outcome: Array
 
@@ -84,7 +85,8 @@ def interior_pass(
     state = _next_subproblem(relaxation, old, error)
     barrier = _barrier(relaxation, walls, state)
 
-    direction = barrier.direction(local, point, state.shift, state.probe)
+    far = jnp.where(state.restoring, state.mu > T.rexact, violation_of(relaxation, state) > T.convexify * state.mu)
+    direction = barrier.direction(local, point, state.shift, state.probe, far)
     # Newton steps alone never leave a line of symmetry, so short ones get negative curvature.
     kick = jnp.sqrt(state.mu) * T.kick - max_norm(direction.dx)
     curved = (direction.curvature < -0.01 * state.shift) & (state.shift > 0)
@@ -131,7 +133,7 @@ def interior_pass(
 
     hopeless = (state.reach < BACKTRACK**5) | (state.shift > 1e20)
     hopeless |= state.trouble > jnp.where(
-        state.restoring, T.rpat, T.patience
+        state.restoring, T.rpat, state.patience
     )
     # Multipliers that grow without bringing feasibility point to a minimum of the violation.
     weight = max_norm(point.dual) * violation_of(relaxation, old)

@@ -38,17 +38,21 @@ def identify(
     active, the one with the larger multiplier is kept, so that a negative multiplier releases
     its side. With both active this is the tightened problem of IS2008.
     """
+
+    def weight(multipliers: Array) -> Array:
+        return jnp.where(reach > 0, jnp.maximum(reach, multipliers), multipliers)
+
     y = iterate.y / (scaling.unit * scaling.rows)
     eq, ineq, holds_g, holds_h = form.split(
-        jnp.where(reach > 0, jnp.maximum(reach, y), y) + scaling.rows * rows > 0
+        weight(y) + scaling.rows * rows > 0
     )
     *_, g, h = form.split(y)
     *_, had_g, had_h = form.split(last.rows)
     g_is_zero = jnp.where(had_g & had_h, g >= h, last.g_is_zero)
     active = jnp.concatenate([jnp.ones_like(eq), ineq, holds_g | g_is_zero, holds_h | ~g_is_zero])
     fixed = form.lower == form.upper
-    lower = fixed | (jnp.maximum(reach, iterate.z_lower / scaling.unit) >= iterate.x - form.lower)
-    upper = fixed | (jnp.maximum(reach, iterate.z_upper / scaling.unit) >= form.upper - iterate.x)
+    lower = fixed | (weight(iterate.z_lower / scaling.unit) >= iterate.x - form.lower)
+    upper = fixed | (weight(iterate.z_upper / scaling.unit) >= form.upper - iterate.x)
     nearer_lower = iterate.x - form.lower <= form.upper - iterate.x
     lower, upper = lower & (nearer_lower | ~upper), upper & ~(lower & nearer_lower)
     return ActiveSet(active, lower, upper, g_is_zero)

@@ -60,6 +60,7 @@ def new_interior(form: StandardForm, memory: Memory, x: Array, rows: Array) -> I
         trouble=zero,
         restoring=launch.restoring,
         relief=one,
+        patience=one * jnp.where(memory.restarts > 0, 3, 1) * T.patience,
         goal=jnp.clip(T.rfloor, T.rexit * max_norm(gap), 0.1 * max_norm(gap)),
         outcome=jnp.int32(Outcome.GOING.value),
     )

@@ -79,7 +79,7 @@ class Relaxation:
         folded = jnp.concatenate([eq, ineq, g + product * minus_h, h + product * minus_g])
         return self.scaling.unit * self.scaling.rows * folded
 
-    def weights(self, rows: Array, dual: Array, weights: Array) -> tuple[Array, Array]:
+    def weights(self, rows: Array, dual: Array, weights: Array, convex: Array) -> tuple[Array, Array]:
         """The W of `Algebra.condensed`, given a weight per relaxed row.
 
         It also holds the part of the products' curvature that the Hessian of `L` lacks.
@@ -89,6 +89,9 @@ class Relaxation:
         product = weights[form.m :]
         diagonal = jnp.concatenate([eq, ineq, g + product * minus_h**2, h + product * minus_g**2])
         coupling = jnp.where(self.fixed, 0, dual[form.m :]) + product * minus_g * minus_h
+        *_, on_g, on_h = form.split(diagonal)
+        limit = jnp.where(convex, 0.999 * jnp.sqrt(on_g * on_h), jnp.inf)
+        coupling = jnp.clip(coupling, -limit, limit)
         *_, scale_g, scale_h = form.split(self.scaling.rows)
         unit = self.scaling.unit
         return unit * self.scaling.rows**2 * diagonal, unit * scale_g * scale_h * coupling
