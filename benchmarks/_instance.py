@@ -58,17 +58,20 @@ def _compile(path, options):
     if options.starts:
         start = dj.uniform_starts(0, options.starts, start - 10, start + 10)
 
-    def run(start):
-        return dj.sweep(problem, start).best if options.starts else dj.solve(problem, start)
+    def run(max_steps=None):
+        if options.starts:
+            return dj.sweep(problem, start, max_steps=max_steps).best
+        return dj.solve(problem, start, max_steps=max_steps)
 
-    return model, jax.jit(run).lower(start).compile(), start, np.argsort(order)
+    jax.block_until_ready(run(max_steps=0))
+    return model, run, np.argsort(order)
 
 
 def measure(row, options):
     """One record of results. `setup` is the time to read and compile."""
     path = options.folder / row["file"]
-    (model, run, start, undo), setup = _timed(_compile, path, options)
-    solution, seconds = _timed(run, start)
+    (model, run, undo), setup = _timed(_compile, path, options)
+    solution, seconds = _timed(run)
     peer, x = PeerModel(path), np.asarray(solution.x)[undo]
     target = float(row["target"] or "nan") * (-1 if model.maximize else 1)
 

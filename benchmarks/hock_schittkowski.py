@@ -95,9 +95,9 @@ def run_degenjax(model, copies):
         bounds=(model.lower, model.upper),
     )
     start = time.process_time()
-    solve = jax.jit(lambda x0: dj.solve(problem, x0)).lower(model.x0).compile()
+    jax.block_until_ready(dj.solve(problem, model.x0, max_steps=0))
     compiled = time.process_time()
-    solution = jax.block_until_ready(solve(model.x0))
+    solution = jax.block_until_ready(dj.solve(problem, model.x0))
     return {
         "solve_s": round(time.process_time() - compiled, 4),
         "compile_s": round(compiled - start, 2),

@@ -24,10 +24,9 @@ def run_degenjax(size, max_steps):
 
     jax.config.update("jax_enable_x64", True)
     example, start = dj.problems.obstacle(size), time.process_time()
-    solve = jax.jit(lambda x0: dj.solve(example.problem, x0, max_steps=max_steps))
-    solve = solve.lower(example.x0).compile()
+    jax.block_until_ready(dj.solve(example.problem, example.x0, max_steps=0))
     compiled = time.process_time()
-    solution = jax.block_until_ready(solve(example.x0))
+    solution = jax.block_until_ready(dj.solve(example.problem, example.x0, max_steps=max_steps))
     times = compiled - start, time.process_time() - compiled
     return dj.Status(int(solution.status)).name, solution.x, int(solution.steps), *times
 

@@ -76,6 +76,7 @@ class StepKind(enum.IntEnum):
     NEGATIVE_CURVATURE = 10
     MULTIPLIER_UPDATE = 11
     RESTART = 12
+    RESTORATION = 13
 
 
 class Multipliers(Record):

@@ -70,7 +70,12 @@ class DenseAlgebra:
         return Factor(lambda b: factor.solve(jnp.where(free, b, 0)), factor.definite)
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
+        self,
+        local: Linearization,
+        scale: Array,
+        free: Array,
+        threshold: Array,
+        damping: ArrayLike = 0.0,
     ) -> Projected:
         """The null-space method, with the bases that the SVD gives."""
         eps = jnp.finfo(scale.dtype).eps

@@ -77,7 +77,12 @@ class Algebra(Protocol):
         ...
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
+        self,
+        local: Linearization,
+        scale: Array,
+        free: Array,
+        threshold: Array,
+        damping: ArrayLike = 0.0,
     ) -> Projected:
         """Factors the projected system of the rows `scale·c`, in which zero marks inactive rows.
 

@@ -100,7 +100,12 @@ class SparseAlgebra:
         return Factor(solve, positive == n + jnp.sum(weights < 0))
 
     def projected(
-        self, local: Linearization, scale: Array, free: Array, threshold: Array, damping: ArrayLike = 0.0
+        self,
+        local: Linearization,
+        scale: Array,
+        free: Array,
+        threshold: Array,
+        damping: ArrayLike = 0.0,
     ) -> Projected:
         """Factors `[[H + ρ, Jᵀ], [J, −τ²]]`, and refines towards the system without ρ and τ.
 

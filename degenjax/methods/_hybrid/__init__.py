@@ -1,4 +1,11 @@
-"""The default method."""
+"""The default method.
+
+_decide                      which phase comes next, and when to stop
+_launch, _styles             how the global phase starts
+_global, _interior           one pass of it (`_relaxation`, `_barrier`, `_search`)
+_attempt, _local             one step of the local phase
+_memory, _answer             what is carried between steps, and the best point
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,24 +18,34 @@ from degenjax._form import Iterate, StandardForm
 from degenjax._linalg import DenseAlgebra
 from degenjax._pytree import cast_like
 from degenjax._solution import Stationarity
-from degenjax._tune import T
 from degenjax.methods._base import Method, State, Step
+from degenjax.methods._hybrid._attempt import local_step
 from degenjax.methods._hybrid._decide import decide
-from degenjax.methods._hybrid._memory import Answer, Launch, Memory, Phase
-from degenjax.methods._hybrid._phases import (
-    global_step,
-    launch,
-    launch_point,
-    local_step,
-    new_interior,
-    new_local,
-)
-from degenjax.methods._hybrid._relaxation import Branch, Scaling
+from degenjax.methods._hybrid._global import global_step
+from degenjax.methods._hybrid._launch import first_memory, launch, launch_point
+from degenjax.methods._hybrid._memory import Phase
 
 
 @dataclasses.dataclass(frozen=True)
 class Hybrid(Method):
-    """An interior-point phase, then projected Newton steps."""
+    """An interior-point phase, then Newton steps on the projected system.
+
+    The global phase follows the path, as μ falls, of
+
+        minimize f − μ Σ log(slacks)   subject to the rows,   G, H >= 0,   G·H <= 3μ,
+
+    with negative curvature at saddles (Andreani, Secchin and Silva, 2018). From μ = 1e-4 on, the
+    local phase identifies the active rows c, their Jacobian J and its rank, and solves
+
+        ∇²L dx + Jᵀ dy = −∇L,    (I − Π)(c + J dx) = 0,    Π dy = 0,
+
+    where Π projects onto the left null space of J (Izmailov and Solodov, 2004, Algorithms 2.1
+    and 3.1, on the tightened problem of their 2008 paper). That converges quadratically with no
+    constraint qualification. If its result fails the final test, the global phase goes on.
+
+    At a point that is not S-stationary, it solves the branches that may descend. When stuck, it
+    restores feasibility by least squares, and then restarts. It has no options.
+    """
 
     default_max_steps: ClassVar[int] = 2000
     required: ClassVar[Stationarity] = Stationarity.M
@@ -36,26 +53,7 @@ class Hybrid(Method):
 
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:
         start = start.replace(x=form.clip(start.x))
-        no, count, one = jnp.asarray(False), jnp.int32(0), jnp.ones((), form.dtype)
-        sides = jnp.zeros(form.n_pairs, bool)
-        memory = Memory(
-            origin=start.x,
-            bottom=-one,
-            launch=Launch(start.x, T.mu0 * one, no, jnp.asarray(warm)),
-            scaling=Scaling(one, jnp.ones(form.m, form.dtype), one, one),
-            branch=Branch(sides, no),
-            interior=None,
-            local=new_local(form, sides, one, no),
-            answer=Answer(count, one, start.y),
-            restorations=count,
-            branches=count,
-            restarts=count,
-            met_infeasible=no,
-            gained=no,
-        )
-        return State.start(
-            start, memory.replace(interior=new_interior(form, memory, start.x, start.y))
-        )
+        return State.start(start, first_memory(form, start, warm))
 
     def phases(self, form: StandardForm) -> tuple[Step, ...]:
         if not isinstance(form.algebra, DenseAlgebra):

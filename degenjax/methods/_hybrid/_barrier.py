@@ -62,7 +62,7 @@ class Barrier:
 
     Its primal-dual conditions are `∇L = 0`, `r + s = δ (w − ŵ)`, `s w = μ` and `d z = μ`. With
     `ŵ = w` and a tiny δ, Newton's method on them is an interior-point method whose matrix is
-    never singular through dependent rows. With ŵ fixed it is an augmented Lagrangian method.
+    never singular through dependent rows. With `ŵ = 0` it minimizes the squared violation.
     Without the term in x̂, the logarithms would push x away along any unbounded feasible ray.
     """
 
@@ -125,14 +125,14 @@ class Barrier:
         return 1 / (self.delta + point.slack / dual), offsets
 
     def direction(
-        self, local: Linearization, point: Point, shift: Array, probe: Array, convex: Array
+        self, local: Linearization, point: Point, shift: Array, probe: Array, convexify: Array
     ) -> Direction:
-        """Solves the Newton system, condensed to the variables, with `shift` added to the Hessian."""
+        """Solves the Newton system, condensed to the variables, with a shifted Hessian."""
         relaxation, walls = self.relaxation, self.walls
         weights, offsets = self._rows(local, point)
         distances = walls.distances(point.x)
         diagonal = self.unit * (shift + self.pull + sum(walls.sides(point.z / distances)))
-        row_weights = relaxation.weights(local.rows, point.dual, weights, convex)
+        row_weights = relaxation.weights(local.rows, point.dual, weights, convexify)
         factor = relaxation.form.algebra.condensed(local, diagonal, *row_weights, walls.free)
 
         y = relaxation.multipliers(local.rows, point.dual + weights * offsets)

@@ -1,5 +1,7 @@
 """What `Hybrid` does when a phase ends: it stops, or applies the first remedy that fits."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,86 +9,137 @@ from degenjax._form import Iterate, StandardForm
 from degenjax._linalg import max_norm
 from degenjax._pytree import select
 from degenjax._solution import Stationarity, Status
-from degenjax._tune import T
 from degenjax.methods._base import State
-from degenjax.methods._hybrid._interior import Outcome, violation_of
-from degenjax.methods._hybrid._memory import Launch, Phase, Tactic
-from degenjax.methods._hybrid._phases import new_local, scatter
-from degenjax.methods._hybrid._relaxation import Branch, Relaxation, Walls
+from degenjax.methods._hybrid._interior import Outcome
+from degenjax.methods._hybrid._launch import HANDOVER, scatter
+from degenjax.methods._hybrid._memory import Attempt, Launch, Memory, Phase, Tactic
+from degenjax.methods._hybrid._relaxation import Branch, Walls
 from degenjax.methods._hybrid._styles import style_of
+
+_MOST_BRANCHES = 8
+_MOST_RESTORATIONS = 2
+_MOST_RESTARTS = 9
+_RESTORING_MU = 0.1
+# If the local phase has failed down to this μ, the trouble is flatness and not the rank.
+_DAMP_BELOW = 1e-7
+
+
+class Remedy(NamedTuple):
+    """Exactly one of these holds: the first that fits.
+
+    Attributes:
+        resume: Go on from the point that a restoration has reached.
+        retry: Try the local phase again with the next `Tactic`.
+        polish: Try the local phase though the global one is stuck, since it is near its end.
+        tighten: The local phase failed or ended at a saddle, so go on with a smaller μ.
+        branch: Fix one side of each pair at zero, and solve that branch. From a point that
+            passes the test but is not S-stationary, this releases the sides that may descend.
+        restore: Minimize the squared violation.
+        restart: Start again in the next `Style`.
+    """
+
+    resume: Array
+    retry: Array
+    polish: Array
+    tighten: Array
+    branch: Array
+    restore: Array
+    restart: Array
+    stop: Array
 
 
 def decide(form: StandardForm, state: State) -> State:
+    """Applies the `Remedy` that fits."""
     memory = state.memory
-    interior, local, warm = memory.interior, memory.local, memory.launch.warm
-    relaxation = memory.relaxation(form)
-    on_path = interior.iterate(relaxation, Walls(form))
+    interior, warm = memory.interior, memory.launch.warm
+    on_path = interior.iterate(memory.relaxation(form), Walls(form))
+    solved = memory.answer.stationarity >= Stationarity.M.value
+    x, branch, promising = _next_branch(form, state, on_path, solved)
+    remedy = _choose(form, state, solved, promising)
+
+    launches = remedy.resume | remedy.branch | remedy.restore | remedy.restart
+    launch = select(launches, _next_launch(form, memory, remedy, x), memory.launch)
+    tighter = jnp.where(warm, interior.target, jnp.maximum(_least_mu(form), interior.target / 100))
+    target = jnp.where(remedy.tighten, tighter, interior.mu)
+    outcome = jnp.where(remedy.tighten, Outcome.GOING.value, interior.outcome)
+    tactic = jnp.where(target < _DAMP_BELOW, Tactic.DAMP.value, Tactic.TRUNCATE.value)
+    tactic = jnp.where(remedy.retry, _next_tactic(memory), tactic)
+    memory = memory.replace(
+        launch=launch.replace(warm=jnp.asarray(False)),
+        branch=select(launches, branch.replace(fixed=remedy.branch), memory.branch),
+        interior=interior.replace(target=target, outcome=outcome),
+        attempt=Attempt.new(form, branch.g_is_zero, jnp.sqrt(target), tactic),
+        restorations=jnp.where(remedy.restart, 0, memory.restorations + remedy.restore),
+        branches=jnp.where(remedy.restart, 0, memory.branches + remedy.branch),
+        restarts=memory.restarts + remedy.restart,
+        dead_ends=memory.dead_ends + (outcome == Outcome.INFEASIBLE.value),
+        gained=memory.gained & ~remedy.branch,
+    )
+    phase = jnp.where(remedy.retry | remedy.polish, Phase.LOCAL.value, Phase.GLOBAL.value)
+    phase = jnp.where(launches, Phase.LAUNCH.value, phase)
+    infeasible = (memory.dead_ends > 0) & (state.best.infeasibility > form.tol)
+    return (
+        state.replace(iterate=on_path, memory=memory, phase=phase)
+        .stop_if(remedy.stop & solved, Status.SOLVED)
+        .stop_if(remedy.stop & infeasible, Status.INFEASIBLE)
+        .stop_if(remedy.stop & (outcome == Outcome.NOT_FINITE.value), Status.NOT_FINITE)
+        .stop_if(remedy.stop, Status.STALLED)
+    )
+
+
+def _choose(form: StandardForm, state: State, solved: Array, promising: Array) -> Remedy:
+    memory = state.memory
+    interior, attempt, warm = memory.interior, memory.attempt, memory.launch.warm
     arrived, stuck, restored = (
         interior.outcome == end.value for end in (Outcome.ARRIVED, Outcome.STUCK, Outcome.RESTORED)
     )
-    solved = memory.answer.stationarity >= Stationarity.M.value
     # Without constraint qualifications a minimizer may have no multiplier that makes H convex.
-    settled = local.passed & (local.convex | local.truncated | ~local.gained)
+    settled = attempt.passed & (attempt.convex | attempt.truncated | ~attempt.gained)
     done = settled & (memory.answer.stationarity == Stationarity.S.value)
-    on_branch, least_mu = memory.branch.fixed, T.mu_floor * form.tol
-    near_end = ~interior.restoring & (violation_of(relaxation, interior) <= T.near_feasible)
-    near_end &= interior.mu <= T.near_mu
+    nearness = jnp.maximum(interior.violation(memory.relaxation(form)), interior.mu)
+    near_end = ~interior.restoring & (nearness <= 100 * HANDOVER)
+    can_tighten = arrived & (interior.mu > _least_mu(form))
 
-    last_chance = stuck | (interior.mu <= least_mu)
-    damps = (local.tactic == Tactic.TRUNCATE.value) & (local.truncated | (interior.mu <= T.deep))
-    has_tactic = damps | (last_chance & (local.tactic < Tactic.GRASP.value))
-
-    x, branch, promising = _next_branch(form, state, on_path, solved)
-    may_branch = promising & jnp.where(
+    failed = (attempt.steps > 0) & ~attempt.passed & ~warm & (arrived | stuck)
+    last_chance = ~can_tighten & (attempt.tactic < Tactic.GRASP.value)
+    may_branch = jnp.where(
         solved,
-        memory.gained & (memory.branches < T.branches),
-        near_end & (memory.branches < T.blind),
+        memory.gained & (memory.branches < _MOST_BRANCHES),
+        near_end & (memory.branches == 0),
     )
-    resumes, retries, polishes, tightens, branches, restores, restarts, ends = _first_of(
-        restored,
-        ~done & has_tactic & (local.steps > 0) & ~local.passed & ~warm & (arrived | stuck),
-        stuck & (local.steps == 0) & near_end,
-        ~settled & (warm | (arrived & (interior.mu > least_mu))),
-        ~done & may_branch,
-        ~solved & (stuck | on_branch) & ~interior.restoring & (memory.restorations < T.restore),
-        ~solved & (memory.restarts < T.restarts) & (state.steps > 0),
+    may_restore = ~interior.restoring & (memory.restorations < _MOST_RESTORATIONS)
+    return Remedy(
+        *_first_of(
+            restored,
+            failed & (last_chance | (_next_tactic(memory) == Tactic.DAMP.value)),
+            stuck & near_end & (attempt.steps == 0),
+            ~settled & (warm | can_tighten),
+            ~done & may_branch & promising,
+            ~solved & may_restore & (stuck | memory.branch.fixed),
+            ~solved & (memory.restarts < _MOST_RESTARTS) & (state.steps > 0),
+        )
     )
 
-    style = style_of(memory.restarts + restarts, form.dtype)
-    elsewhere = T.radius * (1 + max_norm(memory.origin)) * scatter(form, memory.restarts)
-    x = jnp.where(resumes | restores, jnp.where(on_branch, memory.launch.x, on_path.x), x)
-    x = jnp.where(restarts, jnp.where(style.roams, form.clip(elsewhere), memory.origin), x)
-    mu = jnp.where(branches, T.branch_mu, jnp.where(restores, T.rmu, style.mu))
-    launches = resumes | branches | restores | restarts
-    launch = Launch(x, mu, restores, jnp.asarray(False))
 
-    tighter = jnp.where(warm, interior.target, jnp.maximum(least_mu, T.tighten * interior.target))
-    target = jnp.where(tightens, tighter, interior.mu)
-    outcome = jnp.where(tightens, Outcome.GOING.value, interior.outcome)
-    damped = jnp.where(retries, damps, target < T.skip)
-    tactic = jnp.where(retries, Tactic.GRASP.value, Tactic.TRUNCATE.value)
-    tactic = jnp.where(damped, Tactic.DAMP.value, tactic)
-    memory = memory.replace(
-        launch=select(launches, launch, memory.launch.replace(warm=launch.warm)),
-        branch=select(launches, branch.replace(fixed=branches), memory.branch),
-        interior=interior.replace(target=target, outcome=outcome),
-        local=new_local(form, branch.g_is_zero, jnp.sqrt(target), tactic),
-        restorations=jnp.where(restarts, 0, memory.restorations + restores),
-        branches=jnp.where(restarts, 0, memory.branches + branches),
-        restarts=memory.restarts + restarts,
-        gained=memory.gained & ~branches,
-        met_infeasible=memory.met_infeasible | (outcome == Outcome.INFEASIBLE.value),
-    )
-    phase = jnp.where(retries | polishes, Phase.LOCAL.value, Phase.GLOBAL.value)
-    phase = jnp.where(launches, Phase.LAUNCH.value, phase)
-    state = state.replace(iterate=on_path, memory=memory, phase=phase)
-    infeasible = memory.met_infeasible & (state.best.infeasibility > form.tol)
-    return (
-        state.stop_if(ends & solved, Status.SOLVED)
-        .stop_if(ends & infeasible, Status.INFEASIBLE)
-        .stop_if(ends & (outcome == Outcome.NOT_FINITE.value), Status.NOT_FINITE)
-        .stop_if(ends, Status.STALLED)
-    )
+def _least_mu(form: StandardForm) -> Array:
+    """A weakly active constraint stays √μ away, so μ must go well below the tolerance."""
+    return jnp.maximum(1e-5 * form.tol, 10 * jnp.finfo(form.dtype).eps)
+
+
+def _next_tactic(memory: Memory) -> Array:
+    damps = (memory.attempt.tactic == Tactic.TRUNCATE.value) & memory.attempt.truncated
+    return jnp.where(damps, Tactic.DAMP.value, Tactic.GRASP.value)
+
+
+def _next_launch(form: StandardForm, memory: Memory, remedy: Remedy, branch_x: Array) -> Launch:
+    style = style_of(memory.restarts + remedy.restart, form.dtype)
+    elsewhere = form.clip((1 + max_norm(memory.origin)) * scatter(form, memory.restarts))
+    # From the same start, another style would most likely meet the same dead end.
+    roams = style.roams | (memory.dead_ends > 1)
+    here = jnp.where(memory.branch.fixed, memory.launch.x, memory.interior.point.x)
+    x = jnp.where(remedy.restart, jnp.where(roams, elsewhere, memory.origin), here)
+    mu = jnp.where(remedy.branch, HANDOVER, jnp.where(remedy.restore, _RESTORING_MU, style.mu))
+    return Launch(jnp.where(remedy.branch, branch_x, x), mu, remedy.restore, jnp.asarray(False))
 
 
 def _first_of(*conditions: Array) -> list[Array]:

@@ -7,7 +7,6 @@ from jax import Array
 from degenjax._form import Iterate, StandardForm
 from degenjax._linalg import Linearization, max_norm
 from degenjax._pytree import Record, select
-from degenjax._tune import T
 from degenjax.methods._hybrid._relaxation import Scaling
 
 
@@ -24,6 +23,23 @@ class ActiveSet(Record):
     g_is_zero: Array
 
 
+class Request(Record):
+    """What kind of step is wanted.
+
+    Attributes:
+        threshold: Singular values of the scaled Jacobian below it count as zero.
+        damping: What is added to the diagonal of the Hessian.
+        may_recentre: Whether to move only the multipliers, if the threshold cuts.
+        restores: Whether the step aims at feasibility; `optimizes`, whether at stationarity.
+    """
+
+    threshold: Array
+    damping: Array
+    may_recentre: Array
+    restores: Array
+    optimizes: Array
+
+
 def identify(
     form: StandardForm,
     scaling: Scaling,
@@ -32,7 +48,7 @@ def identify(
     last: ActiveSet,
     reach: Array,
 ) -> ActiveSet:
-    """An inequality is active when its multiplier outweighs its slack.
+    """An inequality is active when its multiplier, or a positive `reach`, outweighs its slack.
 
     A pair keeps one side at zero, and treats the other as an inequality. If both sides were
     active, the one with the larger multiplier is kept, so that a negative multiplier releases
@@ -43,9 +59,7 @@ def identify(
         return jnp.where(reach > 0, jnp.maximum(reach, multipliers), multipliers)
 
     y = iterate.y / (scaling.unit * scaling.rows)
-    eq, ineq, holds_g, holds_h = form.split(
-        weight(y) + scaling.rows * rows > 0
-    )
+    eq, ineq, holds_g, holds_h = form.split(weight(y) + scaling.rows * rows > 0)
     *_, g, h = form.split(y)
     *_, had_g, had_h = form.split(last.rows)
     g_is_zero = jnp.where(had_g & had_h, g >= h, last.g_is_zero)
@@ -64,15 +78,11 @@ def projected_newton(
     iterate: Iterate,
     local: Linearization,
     active: ActiveSet,
-    threshold: Array,
-    damping: Array,
-    recentres: Array,
-    restores: Array,
-    optimizes: Array,
+    request: Request,
 ) -> tuple[Iterate, Array, Array]:
     """The step of IS2004 on the active set, with the projector taken at the current point.
 
-    With Π the projector onto the left singular vectors of J whose values are below `threshold`,
+    With Π the projector onto the left singular vectors of J whose values are below the threshold,
 
         H dx + Jᵀ dy = −∇L,    (I − Π)(c + J dx) = 0,    Π dy = 0.
 
@@ -83,15 +93,13 @@ def projected_newton(
     bound = jnp.where(active.lower, form.lower, form.upper)
     to_bound = jnp.where(held, bound - iterate.x, 0)
     y = jnp.where(active.rows, iterate.y, 0)
-    system = form.algebra.projected(
-        local, jnp.where(active.rows, scaling.rows, 0), ~held, threshold, damping
-    )
+    scale = jnp.where(active.rows, scaling.rows, 0)
+    system = form.algebra.projected(local, scale, ~held, request.threshold, request.damping)
     gradient = local.gradient + y @ local.jacobian + local.hessian @ to_bound
     rows = local.rows + local.jacobian @ to_bound
-    recentres &= system.truncated
-    dx, dy = system.solve(
-        jnp.where(optimizes & ~recentres, -gradient, 0), jnp.where(restores, -rows, 0)
-    )
+    recentres = request.may_recentre & system.truncated
+    load = jnp.where(request.optimizes & ~recentres, -gradient, 0)
+    dx, dy = system.solve(load, jnp.where(request.restores, -rows, 0))
 
     z = gradient + local.hessian @ dx + dy @ local.jacobian
     fixed = form.lower == form.upper
@@ -112,7 +120,7 @@ def _recentre(form: StandardForm, scaling: Scaling, y: Array, leftover: Array) -
     move adds curvature along the error, as an augmented Lagrangian update would.
     """
     units, direction = scaling.unit * scaling.rows, scaling.rows * leftover
-    size = T.recentre * (1 + max_norm(y / units)) / max_norm(direction)
+    size = (1 + max_norm(y / units)) / max_norm(direction)
     move = jnp.where(jnp.isfinite(size), size * units * direction, 0)
     signed = (np.arange(form.m) >= form.n_eq) & (y > 0)
     shrinkage = jnp.max(jnp.where(signed, -move / y, 0), initial=0)

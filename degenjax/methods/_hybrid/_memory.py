@@ -1,7 +1,9 @@
 """What `Hybrid` carries between steps."""
 
 import enum
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from degenjax._form import StandardForm
@@ -28,30 +30,41 @@ class Tactic(enum.IntEnum):
     GRASP = 2  # the first step holds every constraint that is near, whatever its multiplier
 
 
-class Local(Record):
+class Attempt(Record):
     """The state of one attempt of the local phase.
 
     Attributes:
-        steps: How many steps it has taken; `length` is that of the last.
-        setbacks: How many of them failed to shrink.
-        truncates: Whether it looks for vanishing singular values; `truncated`, whether it found any.
-        passed: Whether one of its iterates passed the final test.
+        steps: How many steps it has tried; `length` is that of the last.
+        infeasibility: That of the point from which the last step was taken.
+        moved: Whether the last step changed x, and not only the multipliers.
+        setbacks: How many steps failed to shrink, or to shrink the infeasibility.
+        truncated: Whether it has cut off a singular value.
+        passed: Whether it converged to a point that passes the final test.
         improved: Whether one of its iterates became the answer.
+        gained: Whether one of them was lower than the answer before.
         convex: Whether the last Hessian was convex along the active set.
     """
 
+    tactic: Array
     active: ActiveSet
     steps: Array
     length: Array
     infeasibility: Array
     moved: Array
     setbacks: Array
-    tactic: Array
     truncated: Array
     passed: Array
     improved: Array
     gained: Array
     convex: Array
+
+    @classmethod
+    def new(cls, form: StandardForm, g_is_zero: Array, length: Any, tactic: Any) -> "Attempt":
+        """An attempt from a point about `length` away from a solution."""
+        no, none, count = jnp.asarray(False), jnp.zeros(form.n, bool), jnp.int32(0)
+        active = ActiveSet(jnp.zeros(form.m, bool), none, none, g_is_zero)
+        tactic, length = jnp.asarray(tactic, jnp.int32), jnp.asarray(length, form.dtype)
+        return cls(tactic, active, count, length, length, no, count, no, no, no, no, no)
 
 
 class Answer(Record):
@@ -60,6 +73,7 @@ class Answer(Record):
     Attributes:
         stationarity: Its class, and NONE until then.
         error: The length of the Newton step from it.
+        rows: The rows of the standard form there.
     """
 
     stationarity: Array
@@ -71,7 +85,7 @@ class Launch(Record):
     """How the next run of the global phase begins.
 
     Attributes:
-        rescuing: Whether with the augmented Lagrangian.
+        restoring: Whether it only seeks feasibility.
         warm: Whether the local phase is tried first.
     """
 
@@ -82,7 +96,15 @@ class Launch(Record):
 
 
 class Memory(Record):
-    """The states of the phases, and counts of the remedies that have been used."""
+    """The states of the phases, and counts of the remedies that have been used.
+
+    Attributes:
+        origin: The user's start.
+        bottom: A feasible point below this value shows that the problem is unbounded.
+        restorations: Since the last restart, as are `branches`.
+        dead_ends: How many restorations ended at a local minimum of the infeasibility.
+        gained: Whether the answer has improved since the last branch began.
+    """
 
     origin: Array
     bottom: Array
@@ -90,12 +112,12 @@ class Memory(Record):
     scaling: Scaling
     branch: Branch
     interior: Interior
-    local: Local
+    attempt: Attempt
     answer: Answer
     restorations: Array
     branches: Array
     restarts: Array
-    met_infeasible: Array
+    dead_ends: Array
     gained: Array
 
     def relaxation(self, form: StandardForm) -> Relaxation:
@@ -103,4 +125,4 @@ class Memory(Record):
 
     def log_columns(self) -> dict[str, Array]:
         interior = self.interior
-        return {"mu": interior.mu, "reg": interior.last_shift, "alpha": interior.length}
+        return {"mu": interior.mu, "reg": interior.shift, "alpha": interior.length}

@@ -7,11 +7,17 @@ from jax import Array
 from degenjax._form import StandardForm
 from degenjax._linalg import Linearization, max_norm
 from degenjax._pytree import Record
-from degenjax._tune import T
+
+_GRADIENT_SIZE = 30.0
+# A gradient may vanish by chance, so there are limits to how much it is magnified.
+_LEAST_UNIT, _LEAST_ROW = 1e-9, 1e-2
 
 
 class Scaling(Record):
-    """The global phase sees the objective `f / unit` and the rows `rows · c`."""
+    """The global phase sees the objective `f / unit` and the rows `rows · c`.
+
+    `give` and `product` are those of the `Style`.
+    """
 
     unit: Array
     rows: Array
@@ -23,11 +29,10 @@ class Scaling(Record):
         """Brings the gradients at one point to a common size."""
         # Curvature counts too, since a gradient may be small only because of where the start is.
         curvature = abs(local.hessian) @ jnp.ones(form.n, form.dtype)
-        size = max_norm(local.gradient, T.curv * jnp.where(jnp.isfinite(curvature), curvature, 0))
-        unit = jnp.where(size > 0, jnp.maximum(size / T.gsize, T.unit_min), 1)
+        size = max_norm(local.gradient, jnp.where(jnp.isfinite(curvature), curvature, 0))
+        unit = jnp.where(size > 0, jnp.maximum(size / _GRADIENT_SIZE, _LEAST_UNIT), 1)
         norms = form.algebra.row_norms(local.jacobian)
-        rows = jnp.where(norms > 0, jnp.clip(1 / jnp.maximum(norms, T.row_min), None, None), 1)
-        rows = jnp.maximum(rows, jnp.minimum(1, T.row_cap * rows))
+        rows = jnp.where(norms > 0, 1 / jnp.maximum(norms, _LEAST_ROW), 1)
         return cls(unit, rows, give, product)
 
 
@@ -39,7 +44,7 @@ class Branch(Record):
 
 
 class Relaxation:
-    """The scaled rows c, and one more inequality `G·H <= μ` per pair (Scholtes' relaxation).
+    """The scaled rows c, and a limit on `G·H` for each pair (Scholtes' relaxation).
 
     On a fixed branch the products are left out, and one side of each pair is an equation.
     """
@@ -79,10 +84,14 @@ class Relaxation:
         folded = jnp.concatenate([eq, ineq, g + product * minus_h, h + product * minus_g])
         return self.scaling.unit * self.scaling.rows * folded
 
-    def weights(self, rows: Array, dual: Array, weights: Array, convex: Array) -> tuple[Array, Array]:
+    def weights(
+        self, rows: Array, dual: Array, weights: Array, convexify: Array
+    ) -> tuple[Array, Array]:
         """The W of `Algebra.condensed`, given a weight per relaxed row.
 
-        It also holds the part of the products' curvature that the Hessian of `L` lacks.
+        It also holds the part of the products' curvature that the Hessian of `L` lacks. With
+        `convexify`, only as much of it as keeps each pair's block definite (Raghunathan and
+        Biegler, 2005), since a shift of the whole Hessian would slow down every variable.
         """
         form, (minus_g, minus_h) = self.form, self._sides(rows)
         eq, ineq, g, h = form.split(weights[: form.m])
@@ -90,7 +99,7 @@ class Relaxation:
         diagonal = jnp.concatenate([eq, ineq, g + product * minus_h**2, h + product * minus_g**2])
         coupling = jnp.where(self.fixed, 0, dual[form.m :]) + product * minus_g * minus_h
         *_, on_g, on_h = form.split(diagonal)
-        limit = jnp.where(convex, 0.999 * jnp.sqrt(on_g * on_h), jnp.inf)
+        limit = jnp.where(convexify, 0.999 * jnp.sqrt(on_g * on_h), jnp.inf)
         coupling = jnp.clip(coupling, -limit, limit)
         *_, scale_g, scale_h = form.split(self.scaling.rows)
         unit = self.scaling.unit

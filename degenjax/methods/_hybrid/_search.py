@@ -7,13 +7,14 @@ from jax import Array
 
 from degenjax._linalg import Linearization, max_norm
 from degenjax._pytree import Record, select
-from degenjax._tune import T
 from degenjax.methods._hybrid._barrier import Barrier, Point
 
 _FRACTIONS = (1.0, 0.4, 0.1)
 BACKTRACK = 0.025  # where the next search begins if none of the fractions is accepted
 _ARMIJO = 1e-6
 _MARGIN = 1e-5
+_NEARLY_FEASIBLE = 1e-2
+_LONGEST_STEP = 100.0  # in multiples of the size of x
 
 
 class Trial(Record):
@@ -48,9 +49,9 @@ def search(
     funnel: Array,
     use_merit: Array,
 ) -> tuple[Trial, Trial]:
-    """The longest acceptable one of a few steps, the first of which is `reach` times the limit.
+    """The longest acceptable one of a few steps, and the first, at `reach` times the limit.
 
-    With `use_merit` the augmented Lagrangian must fall. Otherwise the rule is IPOPT's (Wächter
+    With `use_merit` the whole `Barrier` function must fall. Otherwise the rule is IPOPT's (Wächter
     and Biegler, 2006), with a shrinking bound on the infeasibility in place of the filter (the
     funnel of Kiessling, Leyffer and Vanaret, 2024).
     """
@@ -69,30 +70,29 @@ def search(
         relaxed = relaxation.values(rows, mu)
         # A slack may always grow to fit its row: that lowers the barrier and the infeasibility.
         slack = point.slack + length * step.slack
-        floor = -relaxed - jnp.where(use_merit, barrier.delta * jnp.maximum(barrier.anchor, 0), 0)
-        slack = jnp.where(barrier.is_inequality, jnp.maximum(slack, floor), 0)
+        slack = jnp.where(barrier.is_inequality, jnp.maximum(slack, -relaxed), 0)
         new_gap = relaxed + slack
         new_theta = jnp.sum(jnp.abs(new_gap))
         rise = barrier.value(objective, x, slack) - value - noise
 
         merit_rise = rise + barrier.penalty(new_gap) - barrier.penalty(gap)
         merit_falls = merit_rise <= _ARMIJO * length * jnp.minimum(merit_slope, 0)
-        seeks_descent = (length * -slope > theta) & (theta <= T.theta_min)
+        seeks_descent = (length * -slope > theta) & (theta <= _NEARLY_FEASIBLE)
         descends = rise <= _ARMIJO * length * slope
         improves = (new_theta < (1 - _MARGIN) * theta) | (rise <= -_MARGIN * theta)
         # Near the path the Lagrangian decides, so that curved rows do not cut full steps short.
-        on_path = new_theta <= jnp.maximum(theta, T.onpath * mu)
+        on_path = new_theta <= jnp.maximum(theta, 10 * mu)
         follows = on_path & (rise + (point.dual + step.dual) @ (new_gap - gap) <= 0)
         passes = jnp.where(seeks_descent, descends, improves) | follows
         accepted = jnp.where(use_merit, merit_falls, passes)
         accepted &= (new_theta <= jnp.maximum(funnel, theta)) & jnp.isfinite(rise)
-        narrower = funnel + T.narrow * (jnp.maximum(theta, new_theta) - funnel)
+        narrower = funnel + (jnp.maximum(theta, new_theta) - funnel) / 2
         new_funnel = jnp.where(use_merit | descends & (slope < 0), funnel, narrower)
         return Trial(x, slack, objective, rows, length, new_funnel, accepted)
 
     margins = jnp.concatenate([point.slack, walls.distances(point.x)])
     limit = _room(margins, jnp.concatenate([step.slack, walls.change(step.x)]), mu)
-    limit = jnp.minimum(limit, T.cap * (1 + max_norm(point.x)) / max_norm(step.x))
+    limit = jnp.minimum(limit, _LONGEST_STEP * (1 + max_norm(point.x)) / max_norm(step.x))
     trials = jax.vmap(attempt)(reach * limit * np.asarray(_FRACTIONS, form.dtype))
     *longer, chosen = (jax.tree.map(lambda a, i=i: a[i], trials) for i in range(len(_FRACTIONS)))
     for trial in reversed(longer):
@@ -105,7 +105,6 @@ def move(barrier: Barrier, point: Point, step: Point, trial: Trial) -> Point:
     is_inequality, mu = barrier.is_inequality, barrier.mu
     changes = jnp.concatenate([jnp.where(is_inequality, step.dual, 0), step.z])
     length = _room(jnp.concatenate([point.dual, point.z]), changes, mu)
-    length = jnp.minimum(length, T.dualcap * trial.length)
     spread = jnp.finfo(mu.dtype).eps ** -0.625
 
     def near_centre(dual: Array, margin: Array) -> Array:
