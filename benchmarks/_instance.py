@@ -10,6 +10,8 @@ import degenjax as dj
 
 jax.config.update("jax_enable_x64", True)
 
+_PEER_STARTS = 8  # of a sweep's, which are enough to time the peer
+
 
 def scramble(problem, x0):
     """Shuffles variables and rows, and scales each ordinary row by a factor in [0.01, 100].
@@ -60,17 +62,17 @@ def _compile(path, options):
 
     def run(max_steps=None):
         if options.starts:
-            return dj.sweep(problem, start, max_steps=max_steps).best
+            return dj.sweep(problem, start, max_steps=max_steps, chunk_size=options.starts).best
         return dj.solve(problem, start, max_steps=max_steps)
 
     jax.block_until_ready(run(max_steps=0))
-    return model, run, np.argsort(order)
+    return model, run, start[..., np.argsort(order)], np.argsort(order)
 
 
 def measure(row, options):
-    """One record of results. `setup` is the time to read and compile."""
+    """One record of results. `setup` is the time to read and compile, `seconds` is per start."""
     path = options.folder / row["file"]
-    (model, run, undo), setup = _timed(_compile, path, options)
+    (model, run, starts, undo), setup = _timed(_compile, path, options)
     solution, seconds = _timed(run)
     peer, x = PeerModel(path), np.asarray(solution.x)[undo]
     target = float(row["target"] or "nan") * (-1 if model.maximize else 1)
@@ -89,13 +91,13 @@ def measure(row, options):
         "false_success": bool(solution.success) and violation > FEASIBLE,
         "steps": int(solution.steps),
         "setup": setup,
-        "seconds": seconds,
+        "seconds": seconds / max(1, options.starts),
     }
     if solution.success and x.size <= options.certify_up_to:
         record["b_stationary"] = dj.certify(model.problem, x).b_stationary
     if options.peer != "none":
-        x, record["peer_seconds"] = _timed(
-            peer.homotopy(options.peer, options.peer_seconds), peer.x0
-        )
-        record["peer_hit"] = hits(*peer.judge(x))
+        homotopy = peer.homotopy(options.peer, options.peer_seconds)
+        runs = [_timed(homotopy, np.asarray(x0)) for x0 in np.atleast_2d(starts)[:_PEER_STARTS]]
+        record["peer_seconds"] = float(np.mean([seconds for _, seconds in runs]))
+        record["peer_hit"] = any(hits(*peer.judge(x)) for x, _ in runs)
     return record

@@ -56,7 +56,7 @@ class PeerModel:
             row_lower[row] = 0 if np.isinf(upper) else -np.inf
             row_upper[row] = 0 if np.isinf(lower) else np.inf
         program = {"x": x, "p": relaxation, "f": objective, "g": casadi.vertcat(rows, *products)}
-        solve = casadi.nlpsol("peer", solver, program, _options(solver, seconds))
+        solve = casadi.nlpsol("peer", solver, program, solver_options(solver, seconds))
         limits = {
             "lbx": self.lower,
             "ubx": self.upper,
@@ -75,7 +75,7 @@ class PeerModel:
         return run
 
 
-def _options(solver, seconds):
+def solver_options(solver, seconds):
     if solver == "ipopt":
         ipopt = {"print_level": 0, "sb": "yes", "max_cpu_time": seconds, "bound_relax_factor": 0}
         return _QUIET | {"ipopt": ipopt}

@@ -57,16 +57,18 @@ def summarize(rows, records):
     def names(test):
         return ", ".join(row["name"] for row in rows if test(row, records[row["name"]])) or "none"
 
-    print(f"\n{'variables':10} {'targets':>7} {'hits':>5} {'peer':>5} {'time ratio':>10} compile")
+    print(f"\n{'variables':10} {'targets':>7} {'hits':>5} {'peer':>5} {'speed-up':>10} compile")
     for label, least, most in _SIZES:
         group = [row for row in rows if least <= int(row["variables"]) <= most]
         scored = [records[row["name"]] for row in group if row["target"]]
         hits, peer_hits = (sum(r.get(key, 0) for r in scored) for key in ("hit", "peer_hit"))
         both = [r for r in scored if r.get("hit") and r.get("peer_hit")]
-        ratios = np.log([r["seconds"] / r["peer_seconds"] for r in both] or [np.nan])
-        setup = [records[row["name"]].get("setup", np.nan) for row in group] or [np.nan]
+        if not group:
+            continue
+        ratios = np.log([r["peer_seconds"] / r["seconds"] for r in both] or [np.nan])
+        setup = [records[row["name"]].get("setup", np.nan) for row in group]
         print(
-            f"{label:10} {len(scored):7} {hits:5} {peer_hits:5} {np.exp(ratios.mean()):10.3f}",
+            f"{label:10} {len(scored):7} {hits:5} {peer_hits:5} {np.exp(ratios.mean()):10.2f}",
             f"median {np.nanmedian(setup):.1f} s, at most {np.nanmax(setup):.1f} s",
         )
     print("missed:", names(lambda row, r: row["target"] and not r.get("hit")))
