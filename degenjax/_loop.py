@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from degenjax._lanes import Machine, is_plain, run_machine, run_plainly
+from degenjax._varying import checked_axes, varying
 
 T = TypeVar("T")
 
@@ -35,8 +36,9 @@ def phased_loop(
         return lambda state: flat(jax.tree.map(_like, phase(structure.unflatten(state[1:])), like))
 
     steps = [on_leaves(phase) for phase in phases]
-    if jax.sharding.get_abstract_mesh().manual_axes and jax.config.values["check_vma"]:
-        state = _run_varying(jax.tree.leaves(begin()), steps)
+    if checked_axes():
+        steps = [lambda state, step=step: varying(step(state)) for step in steps]  # type: ignore[misc]
+        state = run_plainly(varying(jax.tree.leaves(begin())), steps)
     else:
         types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in first.out_avals]
         traced = [jax.make_jaxpr(step)(types) for step in steps]
@@ -69,14 +71,3 @@ def _like(new: Any, old: jax.ShapeDtypeStruct) -> Array:
             f"A step changes part of its state from shape {old.shape} to shape {jnp.shape(new)}."
         )
     return jax.lax.convert_element_type(new, old.dtype)
-
-
-def _run_varying(state: list[Array], steps: Sequence[Callable[..., list[Array]]]) -> list[Array]:
-    """Inside `shard_map`, a loop's state must vary over the same axes before and after a step."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-
-    def varying(state: list[Array]) -> list[Array]:
-        missing = [tuple(a for a in axes if a not in jax.typeof(x).mat.varying) for x in state]
-        return [jax.lax.pcast(x, a, to="varying") for x, a in zip(state, missing, strict=True)]
-
-    return run_plainly(varying(state), [lambda s, step=step: varying(step(s)) for step in steps])

@@ -20,6 +20,7 @@ from degenjax._optimality import Assessment, assess
 from degenjax._problem import Functions, Problem
 from degenjax._pytree import Record, static
 from degenjax._solution import Multipliers, Solution, Status
+from degenjax._varying import varying
 from degenjax.methods import Hybrid, Method
 
 
@@ -135,9 +136,9 @@ def _warn_of_float32() -> None:
 @tuned_jit
 def solve_task(task: Task, x0: Any, multipliers: Multipliers | None) -> Solution:
     """The compiled part of `solve`."""
-    problem = task.functions.problem
-    form = StandardForm._build(problem, task.bounds, x0, task.params, task.tol, task.sparse)
-    start = form.iterate(x0, multipliers)
+    problem, params = task.functions.problem, varying(task.params)
+    form = StandardForm._build(problem, task.bounds, x0, params, task.tol, task.sparse)
+    start = varying(form.iterate(x0, multipliers))
     run = _driver.run(
         jax.lax.stop_gradient(form),
         task.method,

@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from degenjax._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._pairs import PairLayout
 from degenjax._problem import Box, Problem, boxes, has_groups
+from degenjax._varying import varying
 
 
 class Traced:
@@ -33,7 +34,7 @@ class Traced:
     def __call__(self, x: Array, data: list[Array]) -> list[Array]:
         supply = iter(data)
         constants = [next(supply) if c is None else c for c in self._constants]
-        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))(x)
+        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))(varying(x))
 
 
 def trace(problem: Problem, x0: Any, params: Any) -> tuple[Traced, list[Array]]:
@@ -52,9 +53,10 @@ def trace(problem: Problem, x0: Any, params: Any) -> tuple[Traced, list[Array]]:
         groups = [_pair_values(box, args) for box in boxes(problem)]
         shapes.extend(jax.tree.map(lambda a: np.broadcast_to(0, np.shape(a)), (eq, ineq, groups)))
         parts = eq, ineq, [v for v, _ in groups], [f for _, f in groups]
-        return [flatten(objective, dtype).reshape(()), *(flatten(part, dtype) for part in parts)]
+        value = flatten(objective, dtype).reshape(())
+        return varying([value, *(flatten(part, dtype) for part in parts)])
 
-    jaxpr = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((variables.size,), dtype))
+    jaxpr = jax.make_jaxpr(flat)(varying(np.zeros(variables.size, dtype)))
     return Traced(jaxpr, variables, shapes, problem), list(filter(_is_traced, jaxpr.consts))
 
 

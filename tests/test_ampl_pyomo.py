@@ -44,7 +44,9 @@ def test_pyomo_solves_an_mpcc(solver):
         expr=-((a - 3) ** 2) - (b + 1) ** 2 - (c - 5) ** 2 - (d + 2) ** 2, sense=pyo.maximize
     )
     m.plain = Complementarity(expr=complements(a >= 0, b >= 0))
-    m.two_sided = Complementarity(expr=complements(d, pyo.inequality(0, c, 1)))
+    m.s = pyo.Var()
+    m.above = Complementarity(expr=complements(c >= 0, d + m.s >= 0))
+    m.below = Complementarity(expr=complements(c <= 1, m.s >= 0))
     m.cap = pyo.Constraint(expr=a <= 2)
     result = solver.solve(m)
     assert result.solver.termination_condition == pyo.TerminationCondition.optimal

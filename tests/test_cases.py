@@ -113,9 +113,9 @@ def test_single_precision_moves_and_warns_once():
     with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solutions = [dj.solve(problem, x0) for x0 in (1.0, -2.0)]
-        for solution in solutions:
-            assert solution.x.dtype == np.float32 and solution.steps > 0
-            assert_solved(solution, 0, atol=1e-4)
+    for solution in solutions:
+        assert solution.x.dtype == np.float32 and solution.steps > 0
+        assert_solved(solution, 0, atol=1e-4)
     assert ["jax_enable_x64" in str(warning.message) for warning in caught] == [True]
 
 

@@ -114,14 +114,16 @@ def test_step_limit_history_and_log(capsys):
 
 
 def test_under_shard_map_and_scan():
-    problem = dj.Problem(lambda x, p: (x - p) ** 2, bounds=(0, None))
+    problem = dj.Problem(lambda x, p: (x - p) ** 2, ineq=lambda x, p: -x)
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "p"), jax.P("p")
 
     def scan(ps):
         return jax.lax.map(lambda p: dj.solve(problem, 1.0, p).x, ps)
 
-    found = jax.jit(jax.shard_map(scan, mesh=mesh, in_specs=split, out_specs=split))
-    np.testing.assert_allclose(found(jnp.array([-1.0, 2.0])), [0, 2], atol=1e-9)
+    mapped = jax.shard_map(scan, mesh=mesh, in_specs=split, out_specs=split)
+    loss = jax.jit(jax.value_and_grad(lambda ps: jnp.sum(mapped(ps) ** 2)))
+    value, gradient = loss(jnp.array([-1.0, 2.0]))
+    np.testing.assert_allclose([value, *gradient], [4, 0, 4], atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["gnash15m", "hakonsen", "tap-09"])

@@ -81,7 +81,7 @@ def test_cholesky_fails_as_lapack_does():
 
 def test_every_kind_of_triangular_solve():
     rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(1, 3, 3)) + 3 * np.eye(3), rng.normal(size=(1, 3, 3))
+    a, b = rng.normal(size=(2, 3, 3)) + 3 * np.eye(3), rng.normal(size=(2, 3, 3))
     kinds = [tuple(map(bool, flags)) for flags in np.ndindex(2, 2, 2, 2)]
 
     def solves(a, b):

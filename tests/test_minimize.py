@@ -9,7 +9,6 @@ import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import degenjax as dj
-from degenjax._solve import solve_task
 
 NEWTON = dj.methods.NewtonLagrange()
 TARGET = np.array([3.0, 3, -2, 2, -4, 5, 1, -3])
@@ -63,16 +62,16 @@ def test_every_kind_of_constraint_gives_scipys_answer():
     assert "max_steps" in cut_short.message
 
 
-def test_compiling_is_shared_by_equal_programs_and_only_by_them():
+def test_compiling_is_shared_by_equal_programs_and_only_by_them(monkeypatch):
     centre = np.array([1.0])
 
     def run():
         return dj.minimize(lambda x: (distance(x, centre), None), 0, jac=True, method=NEWTON).x
 
     np.testing.assert_allclose(run(), [1])
-    compiled = solve_task._cache_size()
-    np.testing.assert_allclose(run(), [1])
-    assert solve_task._cache_size() == compiled
+    with monkeypatch.context() as patch:
+        patch.delattr("degenjax._driver.run")  # which tracing a solve would need
+        np.testing.assert_allclose(run(), [1])
     centre = centre + 1e-7
     np.testing.assert_allclose(run(), centre, rtol=1e-12)
 

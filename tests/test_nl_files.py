@@ -83,7 +83,7 @@ BAD = {
     "variable index -1 is out of range": TEXT.replace("v1\n", "v-1\n"),
     "constraint index 3 is out of range": TEXT.replace("C2", "C3"),
     "a pair's variable index 3 is out of range": TEXT.replace("51 3", "51 4"),
-    "it is 0; in Pyomo, write complements(": TEXT.replace("51 3", "50 3"),
+    "it is 0; in Pyomo, state a two-sided": TEXT.replace("51 3", "50 3"),
     "C1 appears twice": TEXT.replace("C2", "C1"),
     "v3 is used before its definition": TEXT.replace("n-2.0", "v3"),
     "line 7: integer variables": TEXT.replace("0 0 0 0 0\t", "0 2 0 0 0\t"),

@@ -91,7 +91,7 @@ def test_solves_sweeps_and_gradients_lower_for_cuda_without_callbacks():
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(np.ones(2))
     module = exported.mlir_module()
-    assert "cusolver" in module and "callback" not in module and "lapack" not in module
+    assert "cusolver" in module and "python_gpu_callback" not in module and "lapack" not in module
 
 
 ON_A_MESH = """

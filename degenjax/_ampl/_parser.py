@@ -13,7 +13,7 @@ _LIMIT_LAYOUTS = {"0": "dd", "1": "d", "2": "d", "3": "", "4": "d"}
 _SUFFIX_TARGETS = ("variables", "constraints", "objectives", "problem")
 _REAL_SUFFIX = 4
 # Pyomo writes kind 0, and so another model, when it takes the wrong side for the variable.
-_PYOMO_HINT = "; in Pyomo, write complements(expression, inequality(lower, variable, upper))"
+_PYOMO_HINT = "; in Pyomo, state a two-sided pair as two one-sided ones"
 
 
 class NlFile:

@@ -24,6 +24,7 @@ from degenjax._derivatives._active import (
 from degenjax._form import Iterate, StandardForm
 from degenjax._linalg import Linearization, Projected, max_norm
 from degenjax._pytree import Record, select
+from degenjax._varying import varying
 
 Path = Callable[[Array], StandardForm]
 
@@ -194,4 +195,4 @@ def persists(
 
     length = jnp.where(wanted, _PROBE_LENGTH, jnp.zeros_like(size))
     fresh = _Probe(length, jnp.zeros_like(x), jnp.full_like(size, jnp.inf))
-    return jax.lax.while_loop(goes_on, step, fresh).misfit <= allowed
+    return jax.lax.while_loop(goes_on, lambda p: varying(step(p)), varying(fresh)).misfit <= allowed

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from degenjax._varying import varying
+
 
 class Search(NamedTuple):
     """The last step length tried, the merit there, and whether it passed the test."""
@@ -53,5 +55,5 @@ def armijo(
         return Search(length, trial, passes & jnp.isfinite(trial))
 
     untried = Search(jnp.asarray(1 / shrink, value.dtype), value, jnp.asarray(False))
-    search = jax.lax.while_loop(is_searching, shorten, untried)
+    search = jax.lax.while_loop(is_searching, shorten, varying(untried))
     return search._replace(length=jnp.minimum(search.length, 1))

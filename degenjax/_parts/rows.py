@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from degenjax._varying import varying
+
 
 def dependence(dtype: Any) -> float:
     """A unit row closer than this to the span of others counts as dependent on them."""
@@ -32,7 +34,7 @@ def independent_rows(jacobian: Array, candidates: Array, priority: Array) -> Arr
         fresh = jnp.where(is_new, fresh / jnp.where(is_new, length, 1), 0)
         return null - jnp.outer(fresh, fresh), is_new
 
-    identity = jnp.eye(jacobian.shape[1], dtype=jacobian.dtype)
+    identity = varying(jnp.eye(jacobian.shape[1], dtype=jacobian.dtype))
     _, chosen = jax.lax.scan(consider, identity, (row_scales(jacobian)[:, None] * jacobian)[order])
     return jnp.zeros_like(candidates).at[order].set(chosen)
 

@@ -83,5 +83,6 @@ class SquaredSlacks(Program):
         return objective + idle, rows + jnp.where(self._inequality, squares, 0)
 
     def first_slacks(self, x: Array) -> Array:
-        """Newton's method never moves a σ from zero, so a violated row starts off zero too."""
-        return jnp.where(self._inequality, jnp.sqrt(jnp.abs(super().evaluate(x)[1])), 0)
+        """Newton's method never moves a σ from zero, so even an active row starts off zero."""
+        squares = jnp.maximum(jnp.abs(super().evaluate(x)[1]), jnp.finfo(x.dtype).eps)
+        return jnp.where(self._inequality, jnp.sqrt(squares), 0)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from degenjax._form import StandardForm
 from degenjax._inputs import flat_bounds
@@ -71,7 +71,10 @@ def solve_chunk(batch: Batch, lanes: Lanes, wanted: Array, mesh: Mesh | None) ->
         split = PartitionSpec(mesh.axis_names)
         specs = PartitionSpec(), split, split
         solve = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return solve(batch, lanes, wanted)
+    solutions = solve(batch, lanes, wanted)
+    if mesh is not None and mesh.is_multi_process:  # every process gets the whole result
+        return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
+    return solutions
 
 
 def default_chunk_size(form: StandardForm, mesh: Mesh | None) -> int:

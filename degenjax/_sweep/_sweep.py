@@ -29,6 +29,7 @@ def sweep(
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    sparse: bool | None = None,
 ) -> Sweep:
     """Solves `problem` from every one of `starts`.
 
@@ -49,6 +50,7 @@ def sweep(
         chunk_size: How many starts a device holds at a time. By default it follows the size of
             the problem and the platform.
         progress: Whether an eager sweep that takes long shows a bar, if stderr is a terminal.
+        sparse: Whether to use sparse linear algebra, as for `solve`.
 
     Raises:
         TypeError, ValueError: If an argument is malformed. The message names it.
@@ -65,7 +67,9 @@ def sweep(
         mesh = Mesh(mesh.devices.ravel(), "starts")
 
     first = jax.tree.map(_first, lanes)
-    task = make_task(problem, first.start, first.params(shared), method, tol, max_steps)
+    task = make_task(
+        problem, first.start, first.params(shared), method, tol, max_steps, sparse=sparse
+    )
     bounds_vary = task.bounds.vary and bool(jax.tree.leaves(own))
     batch = Batch(task.replace(params=shared), problem if bounds_vary else None)
     form = _standard_form(task, first.start)

@@ -94,8 +94,8 @@ class SQP(ProgramMethod):
         slope, noise = local.gradient @ direction - violation, penalty_noise(local, old.x, penalty)
         longest = jnp.ones_like(slope)
         if self.hessian == "identity":
-            # Full steps may diverge, and the merit can no longer tell. The last length was good.
-            longest = jnp.where(-slope < 100 * noise, memory.length, 1)
+            # Full steps may diverge or swing, and the merit can no longer tell.
+            longest = jnp.where(-slope < 100 * noise, jnp.minimum(memory.length, self.shrink), 1)
         direction, slope = longest * direction, longest * slope
 
         def merit(length: Array) -> Array:
