@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._pytree import Record, static
+from degenjax._pytree import Record, children_with, node_count, static
 
-NUMERIC = (jax.Array, np.ndarray, np.generic, numbers.Number)
+NUMERIC: Any = (jax.Array, np.ndarray, np.generic, numbers.Number)
 
 
 def _is_number_list(value: Any) -> bool:
@@ -164,12 +164,11 @@ def _flat_side(side: Any, x: Any, default: float) -> Any:
         return default if value is None else value
 
     def spread(value: Any, target: Any) -> list[Any]:
-        if isinstance(value, dict | list | tuple) or jax.tree.structure(value).num_nodes > 1:
-            values, structure = jax.tree.flatten(value, is_leaf=lambda v: v is not value)
+        if isinstance(value, dict | list | tuple) or node_count(value) > 1:
             if isinstance(target, list | tuple) and isinstance(value, list | tuple):
-                pairs = zip(value, target, strict=True)
-            elif jax.tree.structure(target).num_nodes > 1:
-                pairs = zip(values, structure.flatten_up_to(target), strict=True)
+                pairs = list(zip(value, target, strict=True))
+            elif node_count(target) > 1:
+                pairs = children_with(value, target)
             else:
                 return spread(xp.asarray(filled(value)), target)
             return [piece for pair in pairs for piece in spread(*pair)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -30,10 +31,10 @@ def phased_loop(
         return flat(carry)[0], carry
 
     first, (_, like) = jax.make_jaxpr(begin, return_shape=True)()
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
 
     def on_leaves(phase: Callable[[T], T]) -> Callable[[list[Array]], list[Array]]:
-        return lambda state: flat(jax.tree.map(_like, phase(structure.unflatten(state[1:])), like))
+        return lambda state: flat(_like(phase(structure.unflatten(state[1:])), like))
 
     steps = [on_leaves(phase) for phase in phases]
     if checked_axes():
@@ -65,9 +66,9 @@ def _strongly_typed(value: Any) -> Array:
     return jax.lax.convert_element_type(value, jnp.result_type(value))
 
 
-def _like(new: Any, old: jax.ShapeDtypeStruct) -> Array:
-    if jnp.shape(new) != old.shape:
-        raise TypeError(
-            f"A step changes part of its state from shape {old.shape} to shape {jnp.shape(new)}."
-        )
-    return jax.lax.convert_element_type(new, old.dtype)
+def _like(new: T, old: Any) -> T:
+    try:
+        chex.assert_trees_all_equal_shapes(jax.tree.map(jnp.asarray, new), old)
+    except AssertionError as error:
+        raise TypeError(f"A step must keep the shapes of its state. {error}") from error
+    return jax.tree.map(lambda a, b: jax.lax.convert_element_type(a, b.dtype), new, old)

@@ -225,8 +225,8 @@ def _bounds(bounds: Any, n: int) -> Any:
         return None
     if isinstance(bounds, Bounds):
         return bounds.lb, bounds.ub
-    pairs = list(bounds) if np.iterable(bounds) else []
-    if len(pairs) not in (1, n) or not all(np.iterable(p) and len(p) == 2 for p in pairs):
+    pairs: list[Any] = list(bounds) if np.iterable(bounds) else []
+    if len(pairs) not in (1, n) or not all(np.iterable(p) and len([*p]) == 2 for p in pairs):
         raise ValueError(f"`bounds` must be a Bounds, or {n} pairs (min, max).")
     lower = [-np.inf if low is None else low for low, _ in pairs]
     upper = [np.inf if high is None else high for _, high in pairs]

@@ -33,6 +33,19 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def node_count(tree: Any) -> int:
+    """One for a leaf or None, and more for a container that holds anything."""
+    structure: Any = jax.tree.structure(tree)
+    return structure.num_nodes
+
+
+def children_with(tree: Any, other: Any) -> list[tuple[Any, Any]]:
+    """The direct children of a container, each with the same child of `other`."""
+    structure: Any
+    children, structure = jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
+    return list(zip(children, structure.flatten_up_to(other), strict=True))
+
+
 def cast_like(tree: T, model: T) -> T:
     """Each leaf of `tree` as an array with the type of the same leaf of `model`."""
     return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), tree, model)

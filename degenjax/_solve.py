@@ -49,7 +49,7 @@ def solve(
     *,
     method: Method | None = None,
     multipliers: Multipliers | None = None,
-    tol: float | None = None,
+    tol: float | jax.Array | None = None,
     max_steps: int | None = None,
     history: bool = False,
     verbose: bool = False,

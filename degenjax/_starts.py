@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._inputs import Shapes, as_floats, flatten
+from degenjax._pytree import node_count
 
 _SOBOL_BITS = 32
 
@@ -71,7 +72,7 @@ def _fill_box(draw: Callable[..., Array], key: Any, count: int, lower: Any, uppe
 def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Both sides with one structure and one shape."""
     lower, upper = as_floats(lower, "lower"), as_floats(upper, "upper")
-    full = max(lower, upper, key=lambda side: jax.tree.structure(side).num_nodes)
+    full = max(lower, upper, key=node_count)
     try:
         lower, upper = jax.tree.broadcast(lower, full), jax.tree.broadcast(upper, full)
         return (

@@ -100,7 +100,8 @@ def _frame(ax: "Axes", points: np.ndarray, critical: np.ndarray | None, shown: l
     if points.size and critical is not None and critical.size:
         gaps = np.linalg.norm(critical[:, shown] - np.median(points, axis=0), axis=1)
         points = np.vstack([points, critical[gaps.argmin(), shown]])
-    for values, set_limits in zip(points.T[::-1], (ax.set_ylim, ax.set_xlim), strict=False):
+    setters: tuple[Any, Any] = ax.set_ylim, ax.set_xlim
+    for values, set_limits in zip(points.T[::-1], setters, strict=False):
         if values.size:
             margin = 0.15 * np.ptp(values) or 1
             set_limits(values.min() - margin, values.max() + margin)
@@ -161,7 +162,7 @@ def basins(
 
     def draw(members: np.ndarray, colour: str, label: str, marker: str = "o") -> None:
         if members.any():
-            style = {"markersize": size, "markeredgewidth": float(marker == "x")}
+            style: dict[str, Any] = {"markersize": size, "markeredgewidth": float(marker == "x")}
             label = f"{label} ({members.sum()})"
             ax.plot(*starts[members].T, marker, color=colour, label=label, **style)
 

@@ -132,7 +132,7 @@ def test_under_shard_map(check_vma):
 
 
 def test_a_step_must_keep_shapes():
-    with pytest.raises(TypeError, match=r"shape \(2,\) to shape \(\)"):
+    with pytest.raises(TypeError, match="keep the shapes"):
         while_loop(lambda x: x[0] > 0, jnp.sum, jnp.ones(2))
 
 

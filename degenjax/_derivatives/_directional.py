@@ -14,6 +14,7 @@ from degenjax._form import Iterate, StandardForm
 from degenjax._inputs import as_floats, flat_bounds
 from degenjax._linalg import Linearization
 from degenjax._problem import Problem
+from degenjax._pytree import children_with, node_count
 from degenjax._solution import Solution
 
 
@@ -67,14 +68,12 @@ def _leaf_directions(params: Any, direction: Any) -> list[Any]:
         return None if still and not is_float(leaf) else rate
 
     def expanded(part: Any, rate: Any) -> list[Any]:
-        leaves, structure = jax.tree.flatten(part)
+        leaves = jax.tree.leaves(part)
         if rate is None:
             return [None] * len(leaves)
-        if structure.num_nodes == 1:
+        if node_count(part) == 1:
             return [checked(leaf, rate) for leaf in leaves]
-        children, node = jax.tree.flatten(part, is_leaf=lambda child: child is not part)
-        pairs = zip(children, node.flatten_up_to(rate), strict=True)
-        return [each for pair in pairs for each in expanded(*pair)]
+        return [each for pair in children_with(part, rate) for each in expanded(*pair)]
 
     try:
         return expanded(params, direction)
@@ -87,7 +86,9 @@ def _derivative(problem: Problem, solution: Solution, params: Any, rates: list[A
     def path(t: Array) -> StandardForm:
         leaves, structure = jax.tree.flatten(params)
         pairs = zip(leaves, rates, strict=True)
-        moved = structure.unflatten([p if rate is None else p + t * rate for p, rate in pairs])
+        moved = jax.tree.unflatten(
+            structure, [p if rate is None else p + t * rate for p, rate in pairs]
+        )
         bounds = flat_bounds(problem.bounds, solution.x, moved)
         return StandardForm._build(problem, bounds, solution.x, moved, None)
 

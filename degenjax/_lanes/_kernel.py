@@ -190,7 +190,7 @@ def _kernel(
 
 def _make_call(call: Call, held: dict[Node, Array], lanes: tuple[int, ...]) -> list[Array]:
     equation = call.equation
-    avals = [atom.aval for atom in equation.invars]
+    avals: list[Any] = [atom.aval for atom in equation.invars]
     constants = [values_of(x, aval.dtype) for x, aval in zip(call.operands, avals, strict=True)]
 
     def apply(words: list[Array | None]) -> list[Array]:

@@ -59,7 +59,9 @@ class Machine:
         operands: dict[int, Any] = {}
 
         def explicit(closed: ClosedJaxpr) -> Step:
-            jaxpr, traced, concrete = closed.jaxpr, {}, {}
+            jaxpr = closed.jaxpr
+            traced: dict[Any, Any] = {}
+            concrete: dict[Any, Any] = {}
             for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
                 (traced if isinstance(value, jax.core.Tracer) else concrete)[var] = value
             operands.update((id(value), value) for value in traced.values())

@@ -104,7 +104,7 @@ def _drain(steps: Sequence[WindowStep], pool: Array, shared: Shared, width: int)
         return pool, stacks, heights
 
     stacks = lax.broadcasted_iota(np.int32, (len(steps), count), 1)
-    heights = np.where(numbers == numbers[-1], count, 0).astype(np.int32)
+    heights = jnp.asarray(np.where(numbers == numbers[-1], count, 0), np.int32)
     return lax.while_loop(lambda carry: jnp.any(carry[2] > 0), turn, (pool, stacks, heights))[0]
 
 

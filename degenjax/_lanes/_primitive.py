@@ -66,7 +66,9 @@ def _batch(
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
     ]
     (size,) = _lanes(operands, outer)
-    inner = next((x.shape[o] for x, o, b in zip(operands, outer, batched, strict=True) if b), None)
+    inner: Any = next(
+        (x.shape[o] for x, o, b in zip(operands, outer, batched, strict=True) if b), None
+    )
     bind: Callable[..., list[Array]] = functools.partial(_machine_p.bind, machine=machine)
 
     def one_row(mapped: list[Array | None]) -> list[Array]:

@@ -62,7 +62,7 @@ def check_size(aval: Any) -> None:
 
 def unroll(graph: Graph, closed: ClosedJaxpr, arguments: Arrays) -> list[np.ndarray]:
     """The results of `closed`, as arrays of nodes. Raises `TooLarge` if it is not worth it."""
-    jaxpr = closed.jaxpr
+    jaxpr: Any = closed.jaxpr
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for var, constant in zip(jaxpr.constvars, closed.consts, strict=True):
         check_size(var.aval)
@@ -71,7 +71,7 @@ def unroll(graph: Graph, closed: ClosedJaxpr, arguments: Arrays) -> list[np.ndar
     def read(atom: Any) -> np.ndarray:
         if isinstance(atom, Literal):
             check_size(atom.aval)
-            return graph.constants(atom.val, atom.aval.dtype)
+            return graph.constants(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         return values[atom]
 
     for equation in jaxpr.eqns:
@@ -108,7 +108,7 @@ def _evaluate(graph: Graph, equation: JaxprEqn, operands: Arrays) -> Any:
         return _scan(graph, equation, operands)
     if not equation.outvars:
         return []
-    result = equation.outvars[0].aval
+    result: Any = equation.outvars[0].aval
     if name in _ELEMENTWISE:
         return _elementwise(graph, equation.primitive, params, result.dtype, operands)
     if name == "add_any":
@@ -169,8 +169,8 @@ def _reduce(graph: Graph, primitive: Primitive, x: np.ndarray, axes: Any, result
     return np.array([_combine(operation, list(row)) for row in rows], object).reshape(result.shape)
 
 
-def _dot(graph: Graph, equation: JaxprEqn, left: np.ndarray, right: np.ndarray) -> Any:
-    result = equation.outvars[0].aval
+def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> Any:
+    result: Any = equation.outvars[0].aval
     if result.dtype.kind != "f" or any(v.aval.dtype != result.dtype for v in equation.invars):
         return None
     zero = graph.constant(0, result.dtype)
@@ -212,7 +212,7 @@ def _scan(graph: Graph, equation: JaxprEqn, operands: Arrays) -> list[np.ndarray
     return [*carry, *map(np.stack, zip(*outputs, strict=True))]
 
 
-def _indexed(graph: Graph, equation: JaxprEqn, operands: Arrays) -> Any:
+def _indexed(graph: Graph, equation: Any, operands: Arrays) -> Any:
     """Gathers, scatters and dynamic slices whose indices are constants."""
     name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name in ("dynamic_slice", "dynamic_update_slice"):

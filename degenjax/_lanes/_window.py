@@ -122,8 +122,8 @@ class WindowStep:
             for i, leaf in zip(self._leaves, unpack(changing, avals), strict=True):
                 leaves[i] = leaf
             new = self.step(given, leaves[:count])
-            new = pack([new[i] for i in self._leaves])
-            return jnp.where(changing[0] == self.phase, new, changing)
+            words = pack([new[i] for i in self._leaves])
+            return jnp.where(changing[0] == self.phase, words, changing)
 
         return over_lanes(advance, lanes)(changing, window)
 

@@ -49,9 +49,9 @@ class SparseAlgebra:
             ]
         )
         mixed = np.hstack([places, (n + partners, jacobian.columns[self._paired])])
-        self._condensed = SymmetricSystem(*mixed, n + m, scaling="infnorm", pivot_threshold=1e-6)
+        self._condensed = SymmetricSystem(mixed, n + m, scaling="infnorm", pivot_threshold=1e-6)
         self._projected = SymmetricSystem(
-            *places, n + m, scaling="none", pivot_threshold=_PROJECTED_PIVOTING
+            places, n + m, scaling="none", pivot_threshold=_PROJECTED_PIVOTING
         )
 
     def linearize(self, evaluate: Evaluate, x: Array, y: Array) -> SparseLinearization:

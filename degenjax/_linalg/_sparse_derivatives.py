@@ -21,7 +21,7 @@ from degenjax._linalg._sparse_reach import TooDense
 def _first_order(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:
     """The rows and the gradient of the Lagrangian, whose derivatives are J and H."""
     (objective, rows), pull_back = jax.vjp(evaluate, x)
-    return rows, *pull_back((jnp.ones_like(objective), y))
+    return rows, pull_back((jnp.ones_like(objective), y))[0]
 
 
 def patterns(evaluate: Evaluate, n: int, m: int, dtype: Any) -> tuple[Pattern, Pattern] | None:
@@ -56,7 +56,8 @@ class _Colouring:
             warnings.simplefilter("ignore", asdex.DenseColoringWarning)
             found = colour(entries)
             shape = found.num_colors, pattern.shape[found.mode == "rev"]
-            places = asdex.decompress_data(np.arange(np.prod(shape)).reshape(shape), found)
+            numbers: Any = np.arange(np.prod(shape)).reshape(shape)
+            places = asdex.decompress_data(numbers, found)
         # A row that is left to the other mode must stay out of the seeds.
         seeded = pattern.rows if found.mode == "rev" else pattern.columns
         colours = np.where(np.isin(np.arange(found.colors.size), seeded), found.colors, -1)

@@ -76,7 +76,7 @@ def _read(program: Any, arguments: Sequence[Any]) -> list[Any]:
     return look_up(jaxpr.outvars)
 
 
-def _apply(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
     name, shapes = eqn.primitive.name, [var.aval.shape for var in eqn.outvars]
     if name in _CALLS:
         return _read(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)

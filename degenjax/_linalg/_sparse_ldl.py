@@ -28,12 +28,13 @@ _NEGLIGIBLE = 1e-9
 
 
 class SymmetricSystem:
-    """The symmetric matrices with entries at (rows, columns) of the lower triangle.
+    """The symmetric matrices with `entries`, as rows and columns, in the lower triangle.
 
     Entries at the same place add up. Every diagonal place must be among them.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, **options: Any) -> None:
+    def __init__(self, entries: np.ndarray, size: int, **options: Any) -> None:
+        rows, columns = entries
         places, self._slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
         self._rows, self._starts = places % size, np.searchsorted(places // size, range(size + 1))
         self._size, self._options = size, options

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jax.extend.core import JaxprEqn
+
+# A JaxprEqn, whose declared types lack the shapes of its variables.
+Equation = Any
 
 # About 150 MB for one array. A derivative with more is treated as dense.
 _MOST_ENTRIES = 30_000_000
@@ -25,7 +27,7 @@ def require_room(entries: int) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Reach:
-    """An array of this `shape`, whose flat entry i depends on the variables in row i of `matrix`."""
+    """An array of this `shape`, whose flat entry i depends on the columns in row i of `matrix`."""
 
     matrix: scipy.sparse.csr_array
     shape: tuple[int, ...]
@@ -106,7 +108,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def run(eqn: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
+def run(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """The results of an equation for constant inputs, even while a function is being traced."""
     result, primitive = None, eqn.primitive
     if primitive.name in _IN_NUMPY and not any(is_key(var.aval) for var in eqn.invars):
@@ -136,7 +138,7 @@ def is_key(aval: Any) -> bool:
     return jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
-def moved(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Reach]:
+def moved(eqn: Equation, inputs: Sequence[Any]) -> list[Reach]:
     """A primitive that copies entries, run on their places to see where each one comes from."""
     avals = [var.aval for var in eqn.invars]
     whole, places = joined(inputs, [aval.shape for aval in avals])
@@ -147,7 +149,7 @@ def moved(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Reach]:
     return [whole.taken(_places(numbers)) for numbers in run(eqn, operands)]
 
 
-def scattered(eqn: JaxprEqn, indices: Any, updates: Reach) -> Reach:
+def scattered(eqn: Equation, indices: Any, updates: Reach) -> Reach:
     """The updates of a scatter-add. Its transpose tells where each one goes."""
     aval, layout = eqn.outvars[0].aval, eqn.params["dimension_numbers"]
     targets = np.arange(aval.size).reshape(aval.shape)
@@ -161,7 +163,7 @@ def scattered(eqn: JaxprEqn, indices: Any, updates: Reach) -> Reach:
     return updates.linked(updates.places, _places(numbers), aval.shape)
 
 
-def accumulated(eqn: JaxprEqn, value: Reach) -> Reach:
+def accumulated(eqn: Equation, value: Reach) -> Reach:
     """A cumulative sum."""
     places = np.moveaxis(value.places, eqn.params["axis"], 0)
     require_room(places.size * len(places) // 2)
@@ -169,7 +171,7 @@ def accumulated(eqn: JaxprEqn, value: Reach) -> Reach:
     return value.linked(places[earlier], places[later], value.shape)
 
 
-def convolved(eqn: JaxprEqn, inputs: Sequence[Any]) -> Reach | None:
+def convolved(eqn: Equation, inputs: Sequence[Any]) -> Reach | None:
     """A convolution, as the sum of the copies that each entry of its kernel makes."""
     side = int(isinstance(inputs[1], Reach))
     value, kernel, result = inputs[side], eqn.invars[1 - side].aval, None
@@ -182,7 +184,7 @@ def convolved(eqn: JaxprEqn, inputs: Sequence[Any]) -> Reach | None:
     return result
 
 
-def multiplied(eqn: JaxprEqn, inputs: Sequence[Any], side: int) -> Reach:
+def multiplied(eqn: Equation, inputs: Sequence[Any], side: int) -> Reach:
     """The share of a matrix product that comes from its operand on this `side`."""
     contracted, batch = eqn.params["dimension_numbers"]
 

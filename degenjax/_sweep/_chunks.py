@@ -40,7 +40,7 @@ class Lanes(Record):
             return shared
         leaves, structure = jax.tree.flatten(shared, is_leaf=lambda leaf: leaf is None)
         pairs = zip(leaves, self.own, strict=True)
-        return structure.unflatten([leaf if own is None else own for leaf, own in pairs])
+        return jax.tree.unflatten(structure, [leaf if own is None else own for leaf, own in pairs])
 
 
 class Batch(Record):

@@ -111,7 +111,7 @@ def _split(params: Any, params_axis: Any) -> tuple[Any, list[Any]]:
         raise ValueError(f"`params_axis` must hold only None or 0, but it is {params_axis!r}.")
     leaves, structure = jax.tree.flatten(params, is_leaf=is_none)
     pairs = list(zip(leaves, axes, strict=True))
-    shared = structure.unflatten([leaf if axis is None else None for leaf, axis in pairs])
+    shared = jax.tree.unflatten(structure, [leaf if axis is None else None for leaf, axis in pairs])
     return shared, [None if axis is None else leaf for leaf, axis in pairs]
 
 

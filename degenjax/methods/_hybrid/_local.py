@@ -109,7 +109,7 @@ def projected_newton(
     stepped = Iterate(x, y + dy, z_lower, z_upper)
     leftover = jnp.where(active.rows, rows + local.jacobian @ dx, 0)
     recentred = iterate.replace(y=_recentre(form, scaling, iterate.y, leftover))
-    return select(recentres, recentred, stepped), system.convex, system.truncated
+    return select(recentres, recentred, stepped), system.convex, jnp.asarray(system.truncated)
 
 
 def _recentre(form: StandardForm, scaling: Scaling, y: Array, leftover: Array) -> Array:
