@@ -95,7 +95,7 @@ def measure(row, options):
     }
     if solution.success and x.size <= options.certify_up_to:
         record["b_stationary"] = dj.certify(model.problem, x).b_stationary
-    if options.peer != "none":
+    if options.peer != "none" and row["target"]:
         homotopy = peer.homotopy(options.peer, options.peer_seconds)
         runs = [_timed(homotopy, np.asarray(x0)) for x0 in np.atleast_2d(starts)[:_PEER_STARTS]]
         record["peer_seconds"] = float(np.mean([seconds for _, seconds in runs]))

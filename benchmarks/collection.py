@@ -11,6 +11,7 @@ import argparse
 import csv
 import json
 import multiprocessing
+import os
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,8 @@ def parse_arguments():
 
 def run_all(rows, options):
     """Yields a record per instance. Each runs in a worker that is killed at the time limit."""
+    # Idle BLAS threads spin, which would be charged to either solver as CPU time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     context = multiprocessing.get_context("spawn")
     pool = context.Pool(1, maxtasksperchild=_INSTANCES_PER_WORKER)
     allowance = options.seconds + 2 * options.peer_seconds + 60

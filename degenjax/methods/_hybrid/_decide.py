@@ -19,6 +19,7 @@ from degenjax.methods._hybrid._styles import style_of
 _MOST_BRANCHES = 8
 _MOST_RESTORATIONS = 2
 _MOST_RESTARTS = 9
+_STEPS_FOR_DEAD_ENDS = 1000
 _RESTORING_MU = 0.1
 # If the local phase has failed down to this μ, the trouble is flatness and not the rank.
 _DAMP_BELOW = 1e-7
@@ -108,6 +109,12 @@ def _choose(form: StandardForm, state: State, solved: Array, promising: Array) -
         near_end & (memory.branches == 0),
     )
     may_restore = ~interior.restoring & (memory.restorations < _MOST_RESTORATIONS)
+    # Only another start escapes a dead end, so more are allowed, while they are cheap.
+    may_restart = jnp.where(
+        memory.dead_ends > 1,
+        (memory.restarts < 2 * _MOST_RESTARTS) & (state.steps < _STEPS_FOR_DEAD_ENDS),
+        memory.restarts < _MOST_RESTARTS,
+    )
     return Remedy(
         *_first_of(
             restored,
@@ -116,7 +123,7 @@ def _choose(form: StandardForm, state: State, solved: Array, promising: Array) -
             ~settled & (warm | can_tighten),
             ~done & may_branch & promising,
             ~solved & may_restore & (stuck | memory.branch.fixed),
-            ~solved & (memory.restarts < _MOST_RESTARTS) & (state.steps > 0),
+            ~solved & may_restart & (state.steps > 0),
         )
     )
 
