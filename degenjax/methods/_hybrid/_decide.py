@@ -140,7 +140,8 @@ def _next_tactic(memory: Memory) -> Array:
 
 def _next_launch(form: StandardForm, memory: Memory, remedy: Remedy, branch_x: Array) -> Launch:
     style = style_of(memory.restarts + remedy.restart, form.dtype)
-    elsewhere = form.clip((1 + max_norm(memory.origin)) * scatter(form, memory.restarts))
+    radius = (1 + max_norm(memory.origin)) * jnp.maximum(1, memory.dead_ends)
+    elsewhere = form.clip(radius * scatter(form, memory.restarts))
     # From the same start, another style would most likely meet the same dead end.
     roams = style.roams | (memory.dead_ends > 1)
     here = jnp.where(memory.branch.fixed, memory.launch.x, memory.interior.point.x)
