@@ -1,4 +1,4 @@
-"""The residuals of four methods on Example 2.3 of IS2009, whose Jacobian is zero at the solution.
+"""The residuals of three methods on Example 2.3 of IS2009, whose Jacobian is zero at the solution.
 
 python -m experiments.rates
 """
@@ -6,7 +6,7 @@ python -m experiments.rates
 import jax
 
 import degenjax as dj
-from degenjax.methods import SQP, AugmentedLagrangian, Hybrid, SemismoothNewton
+from degenjax.methods import SQP, AugmentedLagrangian, Hybrid
 from experiments._report import panels, parser, save_figure
 
 
@@ -17,11 +17,13 @@ def main() -> None:
     figure, (residuals, errors) = panels(1, 2, size=3.8)
     solutions = {
         type(method).__name__: dj.solve(example.problem, example.x0, method=method, history=True)
-        for method in (Hybrid(), SQP(), SemismoothNewton(), AugmentedLagrangian())
+        for method in (Hybrid(), SQP(), AugmentedLagrangian())
     }
     dj.plot.residuals(solutions, ax=residuals)
+    residuals.legend(loc="upper right", fontsize=8)
     for solution in solutions.values():
-        error = abs(solution.history.x - example.solutions[0]).max(axis=1)
+        path = solution.history.x[: solution.steps + 1]
+        error = abs(path - example.solutions[0]).max(axis=1)
         errors.semilogy(error.clip(1e-17), ".-")
     errors.set(xlabel="step", ylabel="distance to the solution")
     save_figure(figure, arguments.figures, "rates")
