@@ -1,5 +1,7 @@
 """What a gradient adds to the cost of a batch of solves, and how many steps a warm start takes.
 
+    python -m benchmarks.gradients
+
 The problem has six variables, bounds, an inequality, and three equations of rank two. Every
 member of the batch has its own input, and all share the parameters.
 """
