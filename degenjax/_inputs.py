@@ -39,7 +39,8 @@ def as_floats(tree: Any, name: str) -> Any:
     leaves = jax.tree.leaves(tree)
     if not leaves:
         raise ValueError(f"`{name}` holds no numbers.")
-    floating = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    types = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
+    floating = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating)]
     dtype = jnp.result_type(jnp.float32, *floating) if floating else jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
 

@@ -29,8 +29,9 @@ def test_repeated_rows():
 
 def test_more_equations_than_variables():
     problem = dj.Problem(lambda x: x, eq=lambda x: [x - 1, 2 * x - 2, x**2 - 1])
-    for x0 in (5.0, 0.0, -3.0):
-        assert_solved(dj.solve(problem, x0), 1)
+    for x0 in (5, 0.0, jnp.asarray(-3.0)):
+        assert_solved(solution := dj.solve(problem, x0), 1)
+        assert solution.x.dtype == np.float64
 
 
 @pytest.mark.parametrize(
