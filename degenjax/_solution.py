@@ -66,7 +66,6 @@ class StepKind(enum.IntEnum):
     NONE = 0  # padding past the last step
     START = 1
     INTERIOR = 2
-    AUGMENTED_LAGRANGIAN = 3
     PROJECTED_NEWTON = 4
     NEWTON = 5
     DAMPED_NEWTON = 6

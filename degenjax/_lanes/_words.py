@@ -39,5 +39,5 @@ def unpack(words: Array, avals: Sequence[Any]) -> list[Array]:
 
 
 def over_lanes(function: Callable[..., Any], lanes: tuple[int, ...]) -> Callable[..., Any]:
-    """Maps over the last axis, unless `lanes` is empty."""
-    return jax.vmap(function, -1, -1, axis_size=lanes[0]) if lanes else function
+    """Maps over the last axis."""
+    return jax.vmap(function, -1, -1, axis_size=lanes[0])
