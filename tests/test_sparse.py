@@ -132,6 +132,20 @@ def test_full_rows_and_columns_need_few_colours():
     assert (found._forward.count, found._reverse.count, found._star.count) == (2, 1, 2)
 
 
+def test_a_design_variable_per_column_of_a_grid_needs_few_colours():
+    side = 12
+
+    def evaluate(x):
+        design, grid = x[: side + 1], x[side + 1 :].reshape(side, side)
+        return jnp.sum(jnp.sin(grid * design[1:] / design[:-1])), x[:1]
+
+    x, y = np.random.default_rng(0).uniform(1, 2, side**2 + side + 1), np.ones(1)
+    algebra = choose_algebra(evaluate, x.size, 1, 0, float, True)
+    local, truth = jax.jit(lambda: [a.linearize(evaluate, x, y) for a in (algebra, DENSE)])()
+    np.testing.assert_allclose(full(local.hessian), truth.hessian, atol=1e-12)
+    assert algebra._derivatives._star.count <= 5
+
+
 def condensed_cases(count, low, high):
     rng = np.random.default_rng(2)
     return (

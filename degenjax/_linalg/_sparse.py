@@ -96,8 +96,8 @@ class SparseAlgebra:
         def solve(b: Array) -> Array:
             return self._condensed.solve(values, jnp.pad(jnp.where(free, b, 0), (0, self._m)))[:n]
 
-        positive, _ = self._condensed.inertia(values)
-        return Factor(solve, positive == n + jnp.sum(weights < 0))
+        definite = self._condensed.inertia(values)[0] == n + jnp.sum(weights < 0)
+        return Factor(lambda b: jax.lax.cond(definite, solve, jnp.zeros_like, b), definite)
 
     def projected(
         self,

@@ -17,6 +17,9 @@ from degenjax._linalg._sparse_detection import sparsity
 from degenjax._linalg._sparse_matrix import Pattern, SparseMatrix, pick
 from degenjax._linalg._sparse_reach import TooDense
 
+_FORWARD = functools.partial(asdex.jacobian_coloring_from_sparsity, mode="fwd")
+_REVERSE = functools.partial(asdex.jacobian_coloring_from_sparsity, mode="rev")
+
 
 def _first_order(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:
     """The rows and the gradient of the Lagrangian, whose derivatives are J and H."""
@@ -50,7 +53,7 @@ class _Colouring:
     @classmethod
     def of(cls, colour: Callable[..., asdex.ColoredPattern], pattern: Pattern) -> "_Colouring":
         if pattern.size == 0:
-            return cls(pattern.rows, 0, pattern.rows)
+            return cls(np.full(pattern.shape[1], -1), 0, pattern.rows)
         entries = asdex.SparsityPattern.from_coo(pattern.rows, pattern.columns, pattern.shape)
         with warnings.catch_warnings(), jax.ensure_compile_time_eval():
             warnings.simplefilter("ignore", asdex.DenseColoringWarning)
@@ -62,6 +65,35 @@ class _Colouring:
         seeded = pattern.rows if found.mode == "rev" else pattern.columns
         colours = np.where(np.isin(np.arange(found.colors.size), seeded), found.colors, -1)
         return cls(colours, found.num_colors, np.asarray(places))
+
+    @classmethod
+    def of_symmetric(cls, pattern: Pattern) -> "_Colouring":
+        """A star colouring, or one that treats the longest columns apart if that needs fewer.
+
+        A greedy star colouring gives long columns so few colours that their neighbours must all
+        differ. With colours of their own, they yield their entries and the mirror images.
+        """
+        lengths = np.bincount(pattern.columns, minlength=pattern.shape[1])
+        best = cls.of(asdex.hessian_coloring_from_sparsity, pattern)
+        limit = best.count
+        while (limit := limit // 2) > 1:
+            if (lengths > limit).any():
+                best = min(best, cls._apart(pattern, lengths > limit), key=lambda c: c.count)
+        return best
+
+    @classmethod
+    def _apart(cls, pattern: Pattern, is_long: np.ndarray) -> "_Colouring":
+        direct = is_long[pattern.columns]
+        rest = ~direct & ~is_long[pattern.rows]
+        long = cls.of(_FORWARD, pattern.where(direct))
+        short = cls.of(asdex.hessian_coloring_from_sparsity, pattern.where(rest))
+        places = np.zeros(pattern.size, int)
+        places[direct], places[rest] = long.places, short.places + long.count * is_long.size
+        places = np.where(
+            direct | rest, places, places[np.lexsort((pattern.rows, pattern.columns))]
+        )
+        colours = np.where(short.colours < 0, long.colours, short.colours + long.count)
+        return cls(colours, long.count + short.count, places)
 
     def entries(self, product: Callable[[Array], Array], dtype: Any) -> Array:
         if self.count == 0:
@@ -81,14 +113,10 @@ class Derivatives:
     def __init__(self, jacobian: Pattern, hessian: Pattern) -> None:
         self.jacobian, self.hessian = jacobian, hessian
         long = _in_long_row(jacobian)
-        forward, reverse = (
-            functools.partial(asdex.jacobian_coloring_from_sparsity, mode=mode)
-            for mode in ("fwd", "rev")
-        )
-        self._forward = _Colouring.of(forward, jacobian.where(~long))
-        self._reverse = _Colouring.of(reverse, jacobian.where(long))
+        self._forward = _Colouring.of(_FORWARD, jacobian.where(~long))
+        self._reverse = _Colouring.of(_REVERSE, jacobian.where(long))
         self._order = np.argsort(np.argsort(long, kind="stable"))
-        self._star = _Colouring.of(asdex.hessian_coloring_from_sparsity, hessian)
+        self._star = _Colouring.of_symmetric(hessian)
 
     def linearize(self, evaluate: Evaluate, x: Array, y: Array) -> Linearization:
         (objective, rows), pull_back = jax.vjp(evaluate, x)

@@ -21,7 +21,7 @@ from degenjax._solution import Stationarity
 from degenjax.methods._base import Method, State, Step
 from degenjax.methods._hybrid._attempt import local_step
 from degenjax.methods._hybrid._decide import decide
-from degenjax.methods._hybrid._global import global_step
+from degenjax.methods._hybrid._global import global_passes, global_step
 from degenjax.methods._hybrid._launch import first_memory, launch, launch_point
 from degenjax.methods._hybrid._memory import Phase
 
@@ -73,7 +73,7 @@ class Hybrid(Method):
         launching = state.phase == Phase.LAUNCH.value
         x = jnp.where(launching, launch_point(form, state), state.iterate.x)
         local = form.linearize(x, jnp.where(launching, 0, state.iterate.y))
-        phases = launch, global_step, local_step, lambda form, state, _: decide(form, state)
+        phases = launch, global_passes, local_step, lambda form, state, _: decide(form, state)
         arms = [lambda p=phase: cast_like(p(form, state, local), state) for phase in phases]
         return jax.lax.switch(state.phase, arms)
 

@@ -1,10 +1,12 @@
 """One pass of the global phase, as a change of the run's state."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from degenjax._form import StandardForm
 from degenjax._linalg import Linearization
+from degenjax._pytree import cast_like
 from degenjax._solution import StepKind
 from degenjax.methods._base import State
 from degenjax.methods._hybrid._answer import keep_best
@@ -14,6 +16,7 @@ from degenjax.methods._hybrid._relaxation import Walls
 
 _SHORT_STEP = 0.15
 _MOST_RELIEF = 1e4
+_MOST_PASSES = 5
 
 
 def global_step(form: StandardForm, state: State, local: Linearization) -> State:
@@ -41,6 +44,20 @@ def global_step(form: StandardForm, state: State, local: Linearization) -> State
         kind=jnp.where(moved, kind, state.kind),
         phase=jnp.where(outcome == Outcome.GOING.value, Phase.GLOBAL.value, phase),
     )
+
+
+def global_passes(form: StandardForm, state: State, local: Linearization) -> State:
+    """Repeats the pass while `local` stays valid, for derivatives that are costly."""
+
+    def is_valid(carry: tuple[Array, State]) -> Array:
+        passes, new = carry
+        unmoved = (new.steps == state.steps) & jnp.array_equal(new.iterate.y, state.iterate.y)
+        return (passes == 0) | (unmoved & (new.phase == state.phase) & (passes < _MOST_PASSES))
+
+    def repeat(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] + 1, cast_like(global_step(form, carry[1], local), state)
+
+    return jax.lax.while_loop(is_valid, repeat, (jnp.int32(0), state))[1]
 
 
 def _creeps(form: StandardForm, memory: Memory, new: Interior) -> Array:

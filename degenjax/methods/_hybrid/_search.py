@@ -1,11 +1,13 @@
 """The line search of the global phase: several lengths at once, judged by a funnel or a merit."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._linalg import Linearization, max_norm
+from degenjax._linalg import DenseAlgebra, Linearization, max_norm
 from degenjax._pytree import Record, select
 from degenjax.methods._hybrid._barrier import Barrier, Point
 
@@ -93,11 +95,34 @@ def search(
     margins = jnp.concatenate([point.slack, walls.distances(point.x)])
     limit = _room(margins, jnp.concatenate([step.slack, walls.change(step.x)]), mu)
     limit = jnp.minimum(limit, _LONGEST_STEP * (1 + max_norm(point.x)) / max_norm(step.x))
-    trials = jax.vmap(attempt)(reach * limit * np.asarray(_FRACTIONS, form.dtype))
-    *longer, chosen = (jax.tree.map(lambda a, i=i: a[i], trials) for i in range(len(_FRACTIONS)))
+    lengths = reach * limit * np.asarray(_FRACTIONS, form.dtype)
+    if isinstance(form.algebra, DenseAlgebra):
+        return _all_at_once(attempt, lengths)
+    here = Trial(point.x, point.slack, local.objective, local.rows, reach, funnel, jnp.bool(False))
+    return _in_turn(attempt, lengths, here)
+
+
+def _all_at_once(attempt: Callable[[Array], Trial], lengths: Array) -> tuple[Trial, Trial]:
+    """For small problems, where a loop would make a batch wait."""
+    trials = jax.vmap(attempt)(lengths)
+    *longer, chosen = (jax.tree.map(lambda a, i=i: a[i], trials) for i in range(lengths.size))
     for trial in reversed(longer):
         chosen = select(trial.accepted, trial, chosen)
     return chosen, longer[0]
+
+
+def _in_turn(attempt: Callable[[Array], Trial], lengths: Array, here: Trial) -> tuple[Trial, Trial]:
+    """The same results for large problems, whose functions are costly."""
+
+    def try_next(carry: tuple[Array, Trial, Trial]) -> tuple[Array, Trial, Trial]:
+        tried, _, first = carry
+        trial = attempt(lengths[tried])
+        return tried + 1, trial, select(tried == 0, trial, first)
+
+    def goes_on(carry: tuple[Array, Trial, Trial]) -> Array:
+        return (carry[0] < lengths.size) & ~carry[1].accepted
+
+    return jax.lax.while_loop(goes_on, try_next, (jnp.int32(0), here, here))[1:]
 
 
 def move(barrier: Barrier, point: Point, step: Point, trial: Trial) -> Point:
