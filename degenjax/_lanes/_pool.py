@@ -19,9 +19,11 @@ from degenjax._lanes._machine import Machine
 from degenjax._lanes._window import Layout, Shared, WindowStep
 from degenjax._lanes._words import pack, unpack
 
-# The most lanes in a window, and the most entries that one array of a step has over all of them.
 _MOST_LANES = 64
-_MOST_ENTRIES = 2**16
+# The last lanes to finish pay for a whole window, so it is only as wide as it takes to hide the
+# cost of launching kernels. These count the entries of a step's largest array, over all lanes.
+_ENOUGH_ENTRIES, _MOST_ENTRIES = 2**11, 2**16
+_ENOUGH_LANES = 8
 
 
 def run_on_cpu(
@@ -54,7 +56,9 @@ def run_on_cpu(
 
 def _window_width(steps: Sequence[WindowStep]) -> int:
     arrays = [_largest_array(step.step.jaxpr.jaxpr) for step in steps if step.program is None]
-    return int(np.clip(_MOST_ENTRIES // max([1, *arrays]), 1, _MOST_LANES))
+    largest = max([1, *arrays])
+    wanted = np.clip(_ENOUGH_ENTRIES // largest, _ENOUGH_LANES, _MOST_LANES)
+    return int(np.clip(_MOST_ENTRIES // largest, 1, wanted))
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
