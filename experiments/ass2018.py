@@ -94,7 +94,7 @@ def solve_instance(
     result: Result = {"name": entry["name"], "sign": sign, "target": sign * float(entry["target"])}
     for slack in slacks:
         result |= {key(order, slack): run(order, slack) for order in (1, 2)}
-    if hybrid:
+    if hybrid or any(orders_differ(result, slack) for slack in slacks):
         solution = dj.solve(model.problem, model.x0)
         result["hybrid"] = {"objective": float(solution.objective), "ok": bool(solution.success)}
     jax.clear_caches()
@@ -123,26 +123,30 @@ def converged(run: Result, target: float) -> bool:
     return verdict(run, target).startswith("conv.")
 
 
+def orders_differ(result: Result, slack: bool) -> bool:
+    """Whether an order converged, and the two ended differently."""
+    runs = [result[key(order, slack)] for order in (1, 2)]
+    outcomes = [converged(run, result["target"]) for run in runs]
+    values = [run["objective"] for run in runs]
+    return any(outcomes) and not (all(outcomes) and is_no_worse(max(values), min(values)))
+
+
 def differences(results: list[Result], slack: bool) -> Iterator[list[str]]:
-    """The instances where an order converged and the two ended differently."""
     for result in results:
-        runs, sign = [result[key(order, slack)] for order in (1, 2)], result["sign"]
-        outcomes = [converged(run, result["target"]) for run in runs]
-        values = [run["objective"] for run in runs]
-        if not any(outcomes) or (all(outcomes) and is_no_worse(max(values), min(values))):
+        if not orders_differ(result, slack):
             continue
+        runs, sign = [result[key(order, slack)] for order in (1, 2)], result["sign"]
         cells = [
             f"{sign * run['objective']:.4g} {verdict(run, result['target'])} "
             f"({run['infeasibility']:.0e})"
             for run in runs
         ]
-        hybrid = result.get("hybrid")
         yield [
             result["name"],
             f"{sign * result['target']:.4g}",
             *cells,
             PUBLISHED[slack].get(result["name"], ""),
-            "not run" if hybrid is None else f"{sign * hybrid['objective']:.4g}",
+            f"{sign * result['hybrid']['objective']:.4g}",
         ]
 
 
@@ -209,7 +213,7 @@ def main() -> None:
     add("--max-variables", type=int, default=300)
     add("--max-slack-variables", type=int, default=300, help="the same limit for Table 2")
     add("--max-steps", type=int, default=AugmentedLagrangian.default_max_steps)
-    add("--hybrid", action="store_true", help="also run the default method")
+    add("--hybrid", action="store_true", help="run the default method on every instance")
     add("--cache", type=Path, help="keep each instance's result in this folder, and reuse it")
     arguments = options.parse_args()
     jax.config.update("jax_enable_x64", True)
