@@ -329,3 +329,14 @@ def test_a_sparse_solve_runs_under_vmap_and_grad():
             x, [*np.maximum(p[:6], 0), *p[6:] - p[6:].mean() + 1 / 3], atol=1e-9
         )
         np.testing.assert_allclose(gradient, [*weights[:6] * (p[:6] > 0), -1, 0, 1], atol=1e-8)
+
+
+def test_a_sparse_sweep_projects_each_target_onto_the_simplex():
+    problem = dj.Problem(
+        lambda x, p: jnp.sum((x - p) ** 2), eq=lambda x, p: jnp.sum(x) - 1, bounds=(0, None)
+    )
+    targets = np.array([[2.0, 0, -1], [1, 1, -3], [0, 0, 0]])
+    found = dj.sweep(problem, np.ones((3, 3)), targets, params_axis=0, chunk_size=2, sparse=True)
+    assert found.solutions.success.all()
+    expected = [[1, 0, 0], [1 / 2, 1 / 2, 0], [1 / 3, 1 / 3, 1 / 3]]
+    np.testing.assert_allclose(found.solutions.x, expected, atol=1e-9)
