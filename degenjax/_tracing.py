@@ -12,6 +12,7 @@ from degenjax._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._pairs import PairLayout
 from degenjax._problem import Box, Problem, boxes, has_groups
 from degenjax._varying import varying
+from degenjax._vectorize import vectorized
 
 
 class Traced:
@@ -56,7 +57,8 @@ def trace(problem: Problem, x0: Any, params: Any) -> tuple[Traced, list[Array]]:
         value = flatten(objective, dtype).reshape(())
         return varying([value, *(flatten(part, dtype) for part in parts)])
 
-    jaxpr = jax.make_jaxpr(flat)(varying(np.zeros(variables.size, dtype)))
+    x = varying(np.zeros(variables.size, dtype))
+    jaxpr = vectorized(jax.make_jaxpr(flat)(x), x)
     return Traced(jaxpr, variables, shapes, problem), list(filter(_is_traced, jaxpr.consts))
 
 
