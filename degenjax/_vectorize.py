@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from degenjax._equation import apply_equation
+
 _LONG_PROGRAM = 1000
 _LEAST_GROUP = 8
 
@@ -136,12 +138,10 @@ def _groups(operations: list[_Operation]) -> list[list[_Operation]]:
 
 def _run(group: list[_Operation]) -> None:
     equation, inputs, outputs = group[0]
-    primitive = equation.primitive
 
     def apply(*operands: Any) -> Any:
         with equation.ctx.manager:
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        return results if primitive.multiple_results else [results]
+            return apply_equation(equation, operands)
 
     if len(group) == 1:
         for value, array in zip(outputs, apply(*(v.read() for v in inputs)), strict=True):

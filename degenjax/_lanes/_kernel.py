@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from degenjax._equation import apply_equation
 from degenjax._lanes._graph import Call, Node, values_of
 from degenjax._lanes._words import from_words, over_lanes, to_words, word_type
 
@@ -198,10 +199,7 @@ def _make_call(call: Call, held: dict[Node, Array], lanes: tuple[int, ...]) -> l
             constant if rows is None else from_words(rows, aval.dtype).reshape(aval.shape)
             for rows, constant, aval in zip(words, constants, avals, strict=True)
         ]
-        params = equation.primitive.get_bind_params(equation.params)
-        results = equation.primitive.bind(*operands, **params)
-        results = results if equation.primitive.multiple_results else [results]
-        return [to_words(result).ravel() for result in results]
+        return [to_words(result).ravel() for result in apply_equation(equation, operands)]
 
     words = [
         lax.stack([held[node] for node in x.flat]) if constant is None else None

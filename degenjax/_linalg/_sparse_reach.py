@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from degenjax._equation import apply_equation
+
 # A JaxprEqn, whose declared types lack the shapes of its variables.
 Equation = Any
 
@@ -115,7 +117,7 @@ def run(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
         result = _IN_NUMPY[primitive.name](*map(np.asarray, inputs), **eqn.params)
     if result is None:
         with jax.ensure_compile_time_eval():
-            result = primitive.bind(*inputs, **primitive.get_bind_params(eqn.params))
+            return apply_equation(eqn, inputs)
     return result if primitive.multiple_results else [result]
 
 
