@@ -54,7 +54,7 @@ def criticality(
     local = form.linearize(point.x, point.y)
     if tol is None:
         form = form.replace(estimated=_units(*jax.lax.stop_gradient((form, point.x))))
-    residual, units = assess(form, point, local).residual, form.units
+    residual, units = assess(form, point).residual, form.units
     if tol is None:
         tol = jnp.clip(residual**_POWER, jnp.sqrt(jnp.finfo(form.dtype).eps), _LARGEST_TOL)
 

@@ -1,24 +1,23 @@
-"""The one test of optimality that every method answers to."""
+"""The one test of optimality that every method answers to.
 
-from typing import NamedTuple
+It sees the problem, a point and its multipliers, and nothing of the run that found them. Each
+residual is compared with its own terms there (Oettli and Prager, 1964).
+"""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import max_norm, reductions
-from degenjax._model._form import Iterate, StandardForm, Units
+from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization
-from degenjax._model._units import LEAST_ORDINARY
 from degenjax._solution import Stationarity
 from degenjax._support._pytree import Record
 
-# Terms that cancel in the gradient loosen the test by this multiple of their rounding error, but
-# never beyond this multiple of the objective's size: with huge multipliers, any point would pass.
-_ROUNDING_MARGIN = 100
-_ROW_ROUNDINGS = 8
-# Likewise, a point that has run off this many units is not excused for its rounding errors.
-_FARTHEST = 1e4
+# Sizes within this factor of one are ordinary, and are tested absolutely.
+_ORDINARY = 100.0
+_ROW_ROUNDINGS, _SLOPE_ROUNDINGS = 8, 100
 
 
 class Assessment(Record):
@@ -27,7 +26,7 @@ class Assessment(Record):
     Attributes:
         objective: Its value.
         infeasibility: The largest violation of a row, a bound or `min(G, H) = 0`.
-        violation: The same, relative to the scale of each row. At most `tol` counts as feasible.
+        violation: The same, relative to the `Yardsticks`. At most `tol` counts as feasible.
         residual: The larger of that and the error in weak stationarity. Infinite at a NaN.
         stationarity: The class that the multipliers show; NONE unless `residual <= tol`.
     """
@@ -39,27 +38,57 @@ class Assessment(Record):
     stationarity: Array
 
 
-class Products(NamedTuple):
-    """What the test needs of J and H, with s the larger of |x| and its unit.
+class Yardsticks(Record):
+    """What the test divides by, so that `tol` times each counts as zero.
 
     Attributes:
-        lagrangian: ∇f + Jᵀy.
-        forces: |J|ᵀ|y|.
-        stiffness: |H| s.
-        terms: |J| s, the size of each row's terms.
+        x: For the distance of each variable to a bound.
+        rows: For the value of each row.
+        slopes: For each entry of the Lagrangian's gradient, and the multipliers of its bounds.
     """
 
-    lagrangian: Array
-    forces: Array
-    stiffness: Array
-    terms: Array
+    x: Array
+    rows: Array
+    slopes: Array
 
-    @classmethod
-    def at(cls, iterate: Iterate, local: Linearization, units: Units) -> "Products":
-        size, jacobian = jnp.maximum(jnp.abs(iterate.x), units.x), abs(local.jacobian)
-        sizes = jnp.abs(iterate.y) @ jacobian, abs(local.hessian) @ size, jacobian @ size
-        lagrangian = local.gradient + iterate.y @ local.jacobian
-        return cls(lagrangian, *(jnp.where(size < jnp.inf, size, 0) for size in sizes))
+
+def yardsticks(form: StandardForm, iterate: Iterate, local: Linearization) -> Yardsticks:
+    """With s = max(|x|, scale), and a scale of one where none is given, they are
+
+        rows:    min(1, 100 |J|s),
+        slopes:  min(1, 100 F/s) + |∇f| + |J|ᵀ|y|,   where F = max s·(|∇f| + |H|s).
+
+    So small terms tighten the test, and only an entry's own terms loosen it. Forces count up to
+    100 max(1, ‖∇f‖), since with huge multipliers any point would pass. Rounding errors in terms
+    that cancel are excused up to √tol of what is left of them, which on a ray is little.
+    """
+    x, tol, eps = iterate.x, form.tol, jnp.finfo(form.dtype).eps
+    jacobian, hessian = local.jacobian.finite(), local.hessian.finite()
+    position, slope = jnp.abs(x), jnp.abs(local.gradient)
+    scale = jnp.ones_like(x)
+    if form.scale is not None:
+        scale = jnp.nan_to_num(form._extend(form.scale, 1), nan=1)
+    size = jnp.maximum(position, scale)
+
+    def excused(rounding: Array, remainder: Array, least: float = 0) -> Array:
+        remainder = jnp.maximum(least, remainder - eps * rounding)
+        return jnp.minimum(eps * rounding / tol, remainder / jnp.sqrt(tol))
+
+    rounding = _ROW_ROUNDINGS * (abs(jacobian) @ position + 1)
+    rows = jnp.minimum(1, _ORDINARY * (abs(jacobian) @ size))
+    rows = jnp.maximum(rows, excused(rounding, jnp.abs(jacobian @ x), least=1))
+
+    forces = jnp.abs(iterate.y) @ abs(jacobian)
+    steepest, change, work = reductions(
+        [slope, size * (slope + abs(hessian) @ size), position * slope]
+    )
+    floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * change / size), 1)
+    slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
+    rounding = _SLOPE_ROUNDINGS * (abs(hessian) @ position + forces)
+    remainder = jnp.abs(hessian @ x) + work / jnp.maximum(position, eps**2)
+    slopes = jnp.maximum(slopes, excused(rounding, remainder))
+    width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
+    return Yardsticks(width, rows, slopes)
 
 
 def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:
@@ -72,55 +101,25 @@ def _violations(form: StandardForm, rows: Array) -> Array:
     return jnp.abs(jnp.concatenate([eq, jnp.maximum(ineq, 0), jnp.maximum(minus_g, minus_h)]))
 
 
-def _tolerated(sizes: Array) -> Array:
-    """Ordinary sizes count as one, and smaller ones in proportion to the least of those."""
-    return jnp.minimum(1, sizes / LEAST_ORDINARY)
+def forces(iterate: Iterate, local: Linearization, sticks: Yardsticks) -> Array:
+    """Each row's multiplier, as its largest share in an entry of the Lagrangian's gradient."""
+    return iterate.y * local.jacobian.finite().row_norms(1 / sticks.slopes)
 
 
-def row_scales(form: StandardForm, units: Units, terms: Array) -> Array:
-    """A row holds relative to its terms if they are small, and else absolutely or to rounding."""
-    rounding = _ROW_ROUNDINGS * jnp.finfo(form.dtype).eps / form.tol
-    excused = rounding * jnp.minimum(terms, _FARTHEST * units.rows)
-    return jnp.maximum(_tolerated(jnp.maximum(units.rows, terms)), excused)
-
-
-def assess(
-    form: StandardForm,
-    iterate: Iterate,
-    local: Linearization | None = None,
-    products: Products | None = None,
-) -> Assessment:
-    """Tests a point against the user's problem, with the derivatives `local` if they are at hand.
-
-    The gradient of the Lagrangian and the multipliers are measured, in `form.units`, against the
-    objective's gradient, or against the rounding error in them if that is larger.
-    """
-    x, y, units, eps = iterate.x, iterate.y, form.units, jnp.finfo(form.dtype).eps
-    if local is None:
-        local, products = _first_order(form, iterate)
-    lagrangian, forces, stiffness, terms = products or Products.at(iterate, local, units)
-    slope, cancelling = reductions(
-        [units.x * jnp.abs(local.gradient), units.x * (forces + stiffness)]
-    )
-    rounding = jnp.minimum(1, _ROUNDING_MARGIN * eps / form.tol)
-    size = jnp.maximum(slope, jnp.minimum(1, units.objective))
-    size = jnp.clip(
-        rounding * cancelling, size, _ROUNDING_MARGIN * jnp.maximum(size, units.objective)
-    )
-    # A small unit loosens the test of an entry only as far as that entry's own terms bear it out.
-    loosest = size / units.x
-    strictest = jnp.maximum(
-        size / jnp.maximum(units.x, 1), jnp.minimum(1, eps / form.tol) * loosest
-    )
-    sizes = jnp.clip(jnp.abs(local.gradient) + forces + stiffness, strictest, loosest)
-
-    rows, width = local.rows / row_scales(form, units, terms), _tolerated(units.x)
+def assess(form: StandardForm, iterate: Iterate, local: Linearization | None = None) -> Assessment:
+    """Tests a point against the user's problem. `local` are the derivatives at this `iterate`."""
+    x = iterate.x
+    local = local or form._derivatives(x, iterate.y)
+    sticks = yardsticks(form, iterate, local)
+    rows, outside = local.rows / sticks.rows, jnp.abs(x - form.clip(x))
     _, ineq, minus_g, minus_h = form.split(rows)
-    _, mu, g, h = form.split(y * jnp.maximum(units.rows, terms / _FARTHEST) / size)
-    outside = jnp.abs(x - form.clip(x))
-    errors = jnp.abs(lagrangian - iterate.z_lower + iterate.z_upper) / sizes
+    _, mu, g, h = form.split(forces(iterate, local, sticks))
+
+    errors = [jnp.abs(local.lagrangian - iterate.z_lower + iterate.z_upper) / sticks.slopes]
     for room, force in ((x - form.lower, iterate.z_lower), (form.upper - x, iterate.z_upper)):
-        errors = jnp.maximum(errors, jnp.abs(jnp.minimum(room / width, force / sizes)))
+        # A variable in small units is near its bound only if the objective says so too.
+        stake = jnp.maximum(1, force / jnp.maximum(1, jnp.abs(local.objective)))
+        errors.append(jnp.abs(jnp.minimum(stake * room / sticks.x, force / sticks.slopes)))
     slackness = jnp.minimum(
         -jnp.concatenate([ineq, minus_g, minus_h]), jnp.concatenate([mu, jnp.abs(g), jnp.abs(h)])
     )
@@ -130,13 +129,13 @@ def assess(
             _violations(form, local.rows),
             outside,
             _violations(form, rows),
-            outside / width,
-            errors,
+            outside / sticks.x,
+            functools.reduce(jnp.maximum, errors),
             jnp.abs(slackness),
             jnp.where(biactive, _weakness(g, h, form.tol), 0),
         ],
         # A sum passes NaN on, which a vectorized maximum need not do.
-        [local.rows, lagrangian + x],
+        [0 * (local.rows + iterate.y), 0 * (errors[0] + sticks.slopes + x)],
     )
     absolute, violation, error = map(jnp.maximum, largest[::2], largest[1::2])
     residual = jnp.maximum(violation, error)
@@ -146,16 +145,6 @@ def assess(
         residual <= form.tol, Stationarity.S.value - weakness, Stationarity.NONE.value
     )
     return Assessment(local.objective, absolute, violation, residual, passed.astype(jnp.int32))
-
-
-def _first_order(form: StandardForm, iterate: Iterate) -> tuple[Linearization, Products]:
-    """Without the matrices no rounding error is allowed for, which makes the test stricter."""
-    (objective, rows), pull_back = jax.vjp(form.evaluate, iterate.x)
-    (gradient,) = pull_back((jnp.ones_like(objective), jnp.zeros_like(rows)))
-    (forces,) = pull_back((jnp.zeros_like(objective), iterate.y))
-    unknown = jnp.zeros_like(gradient), jnp.zeros_like(rows)
-    products = Products(gradient + forces, jnp.abs(forces), *unknown)
-    return Linearization(objective, gradient, rows, None, None), products
 
 
 def _weakness(g: Array, h: Array, tol: Array) -> Array:

@@ -16,6 +16,9 @@ class Linearization(Record):
     """f, ∇f, the rows c, their Jacobian J, and the Hessian H of the Lagrangian, at one point.
 
     The matrices are arrays or sparse matrices. Both offer `A @ v`, `v @ A` and `abs(A)`.
+
+    Attributes:
+        lagrangian: ∇f + Jᵀy, by reverse mode and not from J, so a wrong pattern cannot hide.
     """
 
     objective: Array
@@ -23,6 +26,7 @@ class Linearization(Record):
     rows: Array
     jacobian: Any
     hessian: Any
+    lagrangian: Any = None
 
 
 def lagrange_system(evaluate: Evaluate, x: Array, y: Array) -> tuple[Array, Array]:

@@ -5,14 +5,14 @@ one copy of each, and members in unlike phases share a window.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import Matrix, reductions
-from degenjax._engine._optimality import Assessment, Products, assess
+from degenjax._engine._optimality import Assessment, assess
 from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
 from degenjax._solution import Stationarity, Status, StepKind
@@ -41,6 +41,21 @@ _PASSES_PER_STEP = 30
 _RESERVED_STEPS = 100
 _TRUSTED_STEP = 0.5
 _TIE = 100  # objectives this many tolerances apart, relatively, are equal
+
+
+class Products(NamedTuple):
+    """∇f + Jᵀy, |H| s and |J| s, with s the larger of |x| and its unit."""
+
+    lagrangian: Array
+    stiffness: Array
+    terms: Array
+
+    @classmethod
+    def at(cls, iterate: Iterate, local: Linearization, units: Units) -> "Products":
+        size = jnp.maximum(jnp.abs(iterate.x), units.x)
+        sizes = abs(local.hessian) @ size, abs(local.jacobian) @ size
+        lagrangian = local.gradient + iterate.y @ local.jacobian
+        return cls(lagrangian, *(jnp.where(size < jnp.inf, size, 0) for size in sizes))
 
 
 def blank_run(form: StandardForm) -> Run:
@@ -93,7 +108,7 @@ def blank_run(form: StandardForm) -> Run:
             g_is_zero=g_is_zero,
         ),
         answer=Answer(
-            Iterate(x, rows, x, x), Linearization(zero, x, rows, *matrices), units, found, zero
+            Iterate(x, rows, x, x), Linearization(zero, x, rows, *matrices, x), units, found, zero
         ),
     )
 
@@ -174,7 +189,8 @@ def _step(
     scaling, plan, units = run.scaling, run.plan, run.scaling.units
     products = Products.at(point, local, units)
     balanced = _balanced(stack, run, point, products.lagrangian)
-    found = assess(form, balanced, local, products)
+    local = local.replace(lagrangian=form._derivatives(point.x, point.y).lagrangian)
+    found = assess(form, balanced, local)
     gradient = units.x * (products.lagrangian - point.z_lower + point.z_upper) / scaling.unit
     stiffness = (
         units.x**2 * products.stiffness / (scaling.unit * jnp.maximum(jnp.abs(point.x), units.x))

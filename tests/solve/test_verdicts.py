@@ -1,0 +1,55 @@
+"""A verdict belongs to the point, whatever the start was."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import degenjax as dj
+from degenjax._engine._optimality import assess
+from degenjax.methods import StandardForm
+
+
+def passes(problem, x, **multipliers):
+    form = StandardForm.of(problem, x)
+    return bool(jax.jit(assess)(form, form.iterate(x, multipliers)).residual <= form.tol)
+
+
+STEEP = dj.Problem(lambda x: jnp.cosh(x[0] - 1) + (x[1] - 2) ** 2)
+RAY = dj.Problem(lambda x: 10 * (x[0] - 2 * x[1]) ** 2 - x[1])
+
+
+@pytest.mark.parametrize(
+    ("problem", "right", "wrong"),
+    [
+        (STEEP, [1, 2], [21.1, 2]),
+        (dj.Problem(lambda x: 1e-12 * (x[0] - 1) ** 2), [1], [1.3]),
+        (dj.Problem(lambda x: 1e-10 * x[0] ** 2 - x[0]), [5e9], [4.999e9]),
+        (dj.Problem(None, eq=lambda x: 1e-10 * (x - 2)), [2], [2.001]),
+        (dj.Problem(None, eq=lambda x: x**2), [1e-9], [7e-5]),
+        (dj.Problem(None, ineq=lambda x: [1 - x[0], x[0] - 1e15]), [1], [0.999]),
+    ],
+    ids=["steep", "small objective", "far minimizer", "small row", "flat row", "idle limit"],
+)
+def test_the_test_tells_a_solution_from_a_point_beside_it(problem, right, wrong):
+    assert passes(problem, np.array(right, float))
+    assert not passes(problem, np.array(wrong, float))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_no_point_on_a_ray_passes(dtype):
+    points = np.outer(10.0 ** np.arange(17), [2, 1]).astype(dtype)
+    form = StandardForm.of(RAY, points[0])
+    residuals = jax.jit(jax.vmap(lambda x: assess(form, form.iterate(x)).residual))(points)
+    assert residuals.min() > form.tol
+
+
+def test_huge_multipliers_that_cancel_excuse_nothing():
+    problem = dj.Problem(lambda x: x @ x, eq=lambda x: [x.sum() - 1] * 2)
+    assert passes(problem, np.array([0.5, 0.5]), eq=[100, -101])
+    assert not passes(problem, np.array([0.6, 0.4]), eq=[1e15, -1e15 - 1])
+
+
+def test_a_small_variable_is_not_on_its_bound_for_being_small():
+    problem = dj.Problem(lambda x: (1e9 * x - 3) ** 2, bounds=(0, None))
+    assert passes(problem, 3e-9) and not passes(problem, 5e-9, lower=4e9)
