@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     MAX_STEPS = 3
     STALLED = 4
     NOT_FINITE = 5
+    TIME_LIMIT = 6
+    STOPPED = 7
 
     @property
     def advice(self) -> str:
@@ -47,6 +49,8 @@ _ADVICE = {
         "A function or derivative is NaN or infinite. Start inside the functions' domain, or "
         "state that domain with `bounds`."
     ),
+    Status.TIME_LIMIT: "The time limit was reached. Raise `time_limit`, or go on from this point.",
+    Status.STOPPED: "The callback asked to stop.",
 }
 
 
