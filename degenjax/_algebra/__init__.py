@@ -1,7 +1,7 @@
 """Matrices, orderings and factorizations, which know nothing of optimization."""
 
 from degenjax._algebra._dense import factor_definite
-from degenjax._algebra._interface import Coefficients, Factor, System
+from degenjax._algebra._interface import Coefficients, Factor, Factors, System
 from degenjax._algebra._matrix import Matrix, Pattern
 from degenjax._algebra._system import LARGEST_DENSE, choose_system
 from degenjax._algebra._vectors import column, join, max_norm, pick, reduced, reductions, split
@@ -10,6 +10,7 @@ __all__ = [
     "LARGEST_DENSE",
     "Coefficients",
     "Factor",
+    "Factors",
     "Matrix",
     "Pattern",
     "System",

@@ -11,7 +11,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from degenjax._algebra._interface import ROUNDINGS, Coefficients, Factor
+from degenjax._algebra._interface import ROUNDINGS, Coefficients, Factors, System
 from degenjax._support._internals import LAPACK_BLOCKS_THREADS
 
 _LEAST_SHARED_WORK = 200_000  # operations in one call, from which jaxlib 0.10 shares out a batch
@@ -26,25 +26,29 @@ class Cholesky(NamedTuple):
 
 def factor_definite(matrix: Array, on_cpu: bool = False) -> Cholesky:
     """Factors a symmetric matrix, or a stack of them."""
-    n, run = matrix.shape[-1], _runner(matrix, on_cpu)
-    root = run(functools.partial(lax.linalg.cholesky, symmetrize_input=False), n**3 // 3, matrix)
+    root = _root(matrix, on_cpu)
+    return Cholesky(functools.partial(_solve_with_root, root, on_cpu), root[..., -1, -1] > 0)
 
+
+def _root(matrix: Array, on_cpu: bool) -> Array:
+    cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+    return _runner(matrix, on_cpu)(cholesky, matrix.shape[-1] ** 3 // 3, matrix)
+
+
+def _solve_with_root(root: Array, on_cpu: bool, b: Array) -> Array:
     def solve(root: Array, b: Array) -> Array:
         options: Any = {"left_side": True, "lower": True}
         half = lax.linalg.triangular_solve(root, b[..., None], **options)
         return lax.linalg.triangular_solve(root, half, transpose_a=True, **options)[..., 0]
 
-    return Cholesky(functools.partial(run, solve, n**2, root), root[..., -1, -1] > 0)
+    return _runner(root, on_cpu)(solve, root.shape[-1] ** 2, root, b)
 
 
-def _factor_any(matrix: Array, on_cpu: bool) -> Callable[[Array], Array]:
-    """Factors with pivots, and gives the function that solves."""
-    n, run = matrix.shape[-1], _runner(matrix, on_cpu)
-
+def _solve_with_pivots(factors: Any, on_cpu: bool, b: Array) -> Array:
     def solve(factors: Any, b: Array) -> Array:
         return jax.scipy.linalg.lu_solve(factors, b[..., None])[..., 0]
 
-    return functools.partial(run, solve, n**2, run(jax.scipy.linalg.lu_factor, n**3, matrix))
+    return _runner(factors[0], on_cpu)(solve, b.shape[-1] ** 2, factors, b)
 
 
 def _runner(matrix: Array, on_cpu: bool) -> Callable[..., Any]:
@@ -66,28 +70,35 @@ def _runner(matrix: Array, on_cpu: bool) -> Callable[..., Any]:
     return run
 
 
-class DenseSystem:
+class DenseSystem(System):
     """The `System` that condenses every row. These kernels take their lanes first."""
 
     def __init__(self, m: int, n: int) -> None:
         self.entries, self.condenses_all = 4 * n * (n + m), True
 
-    def factor(self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False) -> Factor:
+    def decompose(
+        self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False
+    ) -> Factors:
         hessian, jacobian, diagonal = coefficients[:3]
         rows, identity = jacobian.dense(), np.eye(len(diagonal), dtype=diagonal.dtype)
         weighted = coefficients.weighted(rows.swapaxes(0, 1))
         matrix = jnp.einsum("ik...,kj...->...ij", weighted, rows, precision="highest")
         matrix *= 1 + ROUNDINGS * jnp.finfo(diagonal.dtype).eps * identity
         matrix += jnp.moveaxis(hessian.dense(), (0, 1), (-2, -1)) + identity * diagonal.T[..., None]
-        invert, definite = factor_definite(matrix, on_cpu)
-        if indefinite:
-            # `vmap` may add lanes that `_runner` cannot see, so this waits for the first to end.
-            kept = definite[..., None, None] & jnp.isfinite(matrix)
-            invert = _factor_any(jnp.where(kept, matrix, jnp.nan_to_num(matrix)), on_cpu)
+        root = _root(matrix, on_cpu)
+        definite = root[..., -1, -1] > 0
+        if not indefinite:
+            return Factors(root, definite, definite)
+        # `vmap` may add lanes that `_runner` cannot see, so this waits for the first to end.
+        kept = definite[..., None, None] & jnp.isfinite(matrix)
+        matrix = jnp.where(kept, matrix, jnp.nan_to_num(matrix))
+        pivoted = _runner(matrix, on_cpu)(jax.scipy.linalg.lu_factor, len(diagonal) ** 3, matrix)
+        return Factors(pivoted, definite, jnp.ones_like(definite))
 
-        def solve(a: Array, t: Array) -> tuple[Array, Array, Array]:
-            u = invert((a - t @ jacobian).T).T
-            change = jacobian @ u
-            return u, change, coefficients.weighted(change) + t
-
-        return Factor(solve, definite)
+    def solve(
+        self, coefficients: Coefficients, factors: Factors, on_cpu: bool, a: Array, t: Array
+    ) -> tuple[Array, Array, Array]:
+        invert: Any = _solve_with_pivots if isinstance(factors.arrays, tuple) else _solve_with_root
+        u = invert(factors.arrays, on_cpu, (a - t @ coefficients.jacobian).T).T
+        change = coefficients.jacobian @ u
+        return u, change, coefficients.weighted(change) + t

@@ -6,8 +6,10 @@ W is symmetric, and diagonal but for one entry that couples each pair among the 
 huge weight holds a row as an equation, and a weight of zero drops it.
 """
 
+import abc
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -50,7 +52,19 @@ class Factor(NamedTuple):
     definite: Array
 
 
-class System(Protocol):
+class Factors(NamedTuple):
+    """The arrays behind a `Factor`, which a loop can carry.
+
+    Attributes:
+        regular: Whether they solve the system. They do if it is `definite`.
+    """
+
+    arrays: Any
+    definite: Array
+    regular: Array
+
+
+class System(abc.ABC):
     """A way to factor.
 
     Attributes:
@@ -61,6 +75,19 @@ class System(Protocol):
     entries: int
     condenses_all: bool
 
+    @abc.abstractmethod
+    def decompose(
+        self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False
+    ) -> Factors:
+        """Only with `indefinite` must the factors of a matrix that is not definite be of use."""
+
+    @abc.abstractmethod
+    def solve(
+        self, coefficients: Coefficients, factors: Factors, on_cpu: bool, a: Array, t: Array
+    ) -> tuple[Array, Array, Array]:
+        """u, J u and v. It reads only J and W of the `coefficients`."""
+
     def factor(self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False) -> Factor:
-        """Only with `indefinite` must `solve` work on a matrix that is not definite."""
-        ...
+        factors = self.decompose(coefficients, on_cpu, indefinite)
+        solve = functools.partial(self.solve, coefficients, factors, on_cpu)
+        return Factor(solve, factors.definite)

@@ -10,19 +10,18 @@ Near a minimizer this matrix is quasi-definite, so that any order of pivots serv
 1995). The signs of the pivots give its inertia.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from degenjax._algebra._interface import ROUNDINGS, Coefficients, Factor
+from degenjax._algebra._interface import ROUNDINGS, Coefficients, Factors, System
 from degenjax._algebra._matrix import Pattern
 from degenjax._algebra._ordering import Elimination, minimum_degree
 from degenjax._algebra._tape import MINUS_ONE, ONE, ZERO, Chunks, Tape, products
-from degenjax._algebra._vectors import pick, reductions
+from degenjax._algebra._vectors import column, pick, reductions, split
 
 # What it costs to start a chunk, in instructions on one lane.
 _CPU_OVERHEAD, _ACCELERATOR_OVERHEAD = 16, 2**16
@@ -58,11 +57,11 @@ class Layout:
         self.m, self.n = m, n = jacobian.shape
         self.lengths = np.bincount(jacobian.rows, minlength=m)
         # The weights and couplings are stored negated, since instructions subtract.
-        sizes = [hessian.size, jacobian.size, n, m, m, pairs, n, m]
+        sizes = [hessian.size, jacobian.size, n, m, m, pairs]
         self.size = sum(sizes)
         values = np.split(3 + np.arange(self.size), np.cumsum(sizes[:-1]))
         self.hessian, self.jacobian, self.diagonal, self.weights = values[:4]
-        self.raised_weights, self.coupling, self.a, self.t = values[4:]
+        self.raised_weights, self.coupling = values[4:]
         g, h = np.arange(m - 2 * pairs, m).reshape(2, pairs)
         # The entries of W.
         self.left, self.right = np.r_[np.arange(m), g, h], np.r_[np.arange(m), h, g]
@@ -118,7 +117,7 @@ class _Factorization:
     """
 
     def __init__(self, tape: Tape, plan: Plan, diagonal: np.ndarray) -> None:
-        self.tape, (order, below) = tape, plan.elimination
+        order, below = plan.elimination
         self.order, self.size = np.array(order), len(order)
         self.rank = np.argsort(order)
         counts = np.array([len(nodes) for nodes in below])
@@ -170,69 +169,71 @@ class _Factorization:
         counts = np.bincount(heights, minlength=self.heights.max() + 1)
         return np.split(np.argsort(heights, kind="stable"), np.cumsum(counts[:-1]))
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
+    def solve(self, tape: Tape, load: np.ndarray) -> np.ndarray:
+        """Writes on a `tape` that borrows the factors."""
         z, inverses = load[self.order], self.values[self.pivots]
         rows, columns, values = (a[self.off] for a in (self.rows, self.columns, self.values))
         levels = self._by_height(np.arange(self.size))
         for nodes, at in zip(levels, self._by_height(rows), strict=True):
             terms = products(values[at], inverses[columns[at]], z[columns[at]])
-            z[nodes] = self.tape.sums(z[nodes], np.searchsorted(nodes, rows[at]), terms)
+            z[nodes] = tape.sums(z[nodes], np.searchsorted(nodes, rows[at]), terms)
         for nodes, at in zip(levels[::-1], self._by_height(columns)[::-1], strict=True):
             owners = np.append(np.arange(nodes.size), np.searchsorted(nodes, columns[at]))
-            own = products(z[nodes], inverses[nodes], MINUS_ONE)
+            own = products(inverses[nodes], MINUS_ONE, z[nodes])
             terms = np.hstack([own, products(values[at], inverses[columns[at]], z[rows[at]])])
-            z[nodes] = self.tape.sums(np.full(nodes.size, ZERO), owners, terms)
+            z[nodes] = tape.sums(np.full(nodes.size, ZERO), owners, terms)
         return z[self.rank]
 
 
-class SparseSystem:
-    """The `System` of a `Plan`. The tape's first stage factors, and its second solves."""
+class SparseSystem(System):
+    """The `System` of a `Plan`. One tape factors, and another solves."""
 
     def __init__(self, layout: Layout, plan: Plan) -> None:
         self.layout, self.long, self.cost = layout, plan.long, plan.cost
-        jacobian, tape = layout.patterns[1], Tape(layout.size)
-        factorization = _Factorization(tape, plan, layout.diagonal)
+        jacobian, factoring = layout.patterns[1], Tape(layout.size)
+        factorization = _Factorization(factoring, plan, layout.diagonal)
         self._inverses = factorization.values[factorization.pivots]
-        tape.end_stage()
 
-        # The tape holds −t.
+        solving = Tape(layout.n + layout.m, borrows=True)
+        a, minus_t = np.split(3 + np.arange(layout.n + layout.m), [layout.n])
         short = ~plan.long[jacobian.rows]
-        terms = products(layout.jacobian[short], layout.t[jacobian.rows[short]], MINUS_ONE)
-        load = tape.sums(layout.a, jacobian.columns[short].astype(int), terms)
-        u, s = np.split(factorization.solve(np.append(load, layout.t[plan.long])), [layout.n])
-        terms = products(layout.jacobian, u[jacobian.columns], MINUS_ONE)
-        change = tape.sums(np.full(layout.m, ZERO), jacobian.rows.astype(int), terms)
+        terms = products(layout.jacobian[short], MINUS_ONE, minus_t[jacobian.rows[short]])
+        load = solving.sums(a, jacobian.columns[short].astype(int), terms)
+        unknowns = factorization.solve(solving, np.append(load, minus_t[plan.long]))
+        u, s = np.split(unknowns, [layout.n])
+        terms = products(layout.jacobian, MINUS_ONE, u[jacobian.columns])
+        change = solving.sums(np.full(layout.m, ZERO), jacobian.rows.astype(int), terms)
         unweighted = change.copy()
         unweighted[plan.long] = s
         self._results = np.concatenate([u, change, unweighted if s.size else s])
-        tape.end_stage()
         self.entries, self.condenses_all = 3 * layout.size + int(plan.cost), not plan.long.any()
-        self._packed = functools.cache(tape.pack)
+        self._tapes, self._packed = (factoring, solving), dict[float, tuple[Chunks, Chunks]]()
 
-    def chunks(self, lanes: int, on_cpu: bool) -> Chunks:
-        return self._packed((_CPU_OVERHEAD if on_cpu else _ACCELERATOR_OVERHEAD) / lanes)
+    def chunks(self, lanes: int, on_cpu: bool) -> tuple[Chunks, Chunks]:
+        """Those that factor, and those that solve."""
+        overhead = (_CPU_OVERHEAD if on_cpu else _ACCELERATOR_OVERHEAD) / lanes
+        if overhead not in self._packed:
+            factoring = self._tapes[0].pack(overhead)
+            self._packed[overhead] = factoring, self._tapes[1].pack(overhead, factoring)
+        return self._packed[overhead]
 
-    def factor(self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False) -> Factor:
-        layout, precision = self.layout, jnp.finfo(coefficients.diagonal.dtype)
-        hessian, jacobian, diagonal, weights, coupling = coefficients
-        long = self.long.reshape((-1,) + (1,) * (weights.ndim - 1))
-        if self.long.any():  # a dropped row needs a pivot too
-            weights = jnp.where(long, jnp.maximum(weights, precision.tiny**0.5), weights)
-            coefficients = coefficients._replace(weights=weights)
-        raised = (1 + ROUNDINGS * precision.eps) * weights
-        chunks = self.chunks(math.prod(diagonal.shape[1:]), on_cpu)
+    def _pivoted(self, coefficients: Coefficients) -> Coefficients:
+        """A long row needs a pivot even if it is dropped."""
+        if self.condenses_all:
+            return coefficients
+        weights = coefficients.weights
+        least = column(self.long * jnp.finfo(weights.dtype).tiny ** 0.5, weights)
+        return coefficients._replace(weights=jnp.maximum(weights, least))
+
+    def decompose(
+        self, coefficients: Coefficients, on_cpu: bool, indefinite: bool = False
+    ) -> Factors:
+        layout = self.layout
+        hessian, jacobian, diagonal, weights, coupling = self._pivoted(coefficients)
+        raised = (1 + ROUNDINGS * jnp.finfo(diagonal.dtype).eps) * weights
+        chunks, _ = self.chunks(math.prod(diagonal.shape[1:]), on_cpu)
         inputs = [hessian.values, jacobian.values, diagonal, -weights, -raised, -coupling]
-        factored = chunks.run(chunks.workspace(inputs), 0, on_cpu)
-
-        def solve(a: Array, t: Array) -> tuple[Array, Array, Array]:
-            # Waiting for the pivots to be counted lets XLA go on in the same workspace.
-            loads = jnp.where(positive >= 0, jnp.concatenate([a, -t]), 0)
-            workspace = lax.dynamic_update_slice_in_dim(factored, loads, int(layout.a[0]), 0)
-            results = chunks.read(chunks.run(workspace, 1, on_cpu), self._results)
-            u, change, s = jnp.split(results, [layout.n, layout.n + layout.m])
-            if not self.long.any():
-                return u, change, coefficients.weighted(change) + t
-            return u, change, coefficients.weighted(s) + jnp.where(long, 0, t)
+        factored = chunks.run(inputs, on_cpu)
 
         # By Haynsworth's formula, the whole matrix may have only the positive eigenvalues that
         # −W has in the long rows, beside one for each variable. A NaN counts as too many.
@@ -242,4 +243,15 @@ class SparseSystem:
         sides = (pick(weights, layout.m - k * layout.pairs + g) for k in (2, 1))
         saddles = jnp.abs(pick(coupling, g)) > math.prod(map(jnp.sqrt, sides))
         positive, allowed = reductions(sums=[signs.astype(diagonal.dtype), saddles])
-        return Factor(solve, positive == layout.n + allowed)
+        return Factors(factored, positive == layout.n + allowed, positive <= len(inverses))
+
+    def solve(
+        self, coefficients: Coefficients, factors: Factors, on_cpu: bool, a: Array, t: Array
+    ) -> tuple[Array, Array, Array]:
+        _, chunks = self.chunks(math.prod(a.shape[1:]), on_cpu)
+        results = chunks.read(chunks.run([a, -t], on_cpu, factors.arrays), self._results)
+        u, change, s = split(results, [len(a), len(a) + len(t)])
+        if self.condenses_all:
+            return u, change, coefficients.weighted(change) + t
+        forces = self._pivoted(coefficients).weighted(s)
+        return u, change, forces + jnp.where(column(self.long, t), 0, t)

@@ -3,6 +3,9 @@
 Every instruction is `W[out] = W[base] − Σₖ W[pₖ]·W[qₖ]·W[rₖ]` on one workspace, or the reciprocal
 of that. Instructions that do not depend on each other run together, as a chunk: some gathers and
 one update of a slice, with no scatter.
+
+A tape may take its p and q from the workspace of another, which it only reads. So one
+factorization serves many solves, and none copies it.
 """
 
 from typing import Any, NamedTuple
@@ -24,16 +27,12 @@ _WIDTHS = 2 ** np.arange(1, 13)
 class Tape:
     """Collects instructions. A *value* is the number of an input or of an instruction's result."""
 
-    def __init__(self, inputs: int) -> None:
-        """The inputs are the values from 3 on."""
+    def __init__(self, inputs: int, borrows: bool = False) -> None:
+        """The inputs are the values from 3 on. If it `borrows`, p and q are another tape's."""
+        self._borrows = borrows
         self._inputs = self._count = 3 + inputs
         self._levels = np.zeros(2 * self._count, np.int64)
         self._instructions: list[np.ndarray] = []
-        self._floors = [0]
-
-    def end_stage(self) -> None:
-        """Later instructions run apart from those so far, and after them."""
-        self._floors.append(int(self._levels[: self._count].max()))
 
     def sums(
         self, bases: np.ndarray, owners: np.ndarray, terms: np.ndarray, invert: Any = False
@@ -43,7 +42,7 @@ class Tape:
         Where `invert` holds, they are the reciprocals.
         """
         counts = np.bincount(owners, minlength=bases.size)
-        ready = self._levels[terms].max(axis=0)
+        ready = self._levels[terms[2 * self._borrows :]].max(axis=0)
         order = np.argsort(owners * (ready.max(initial=0) + 1) + ready, kind="stable")
         owners, terms, ready = owners[order], terms[:, order], ready[order]
         from_end = np.repeat(np.cumsum(counts), counts) - 1 - np.arange(owners.size)
@@ -63,7 +62,7 @@ class Tape:
         table[firsts, 1] = bases[used]
         table[ends[used] - 1, 0] = np.broadcast_to(invert, used.shape)[used]
 
-        earliest = np.full(len(table), self._floors[-1])
+        earliest = np.zeros(len(table), np.int64)
         np.maximum.at(earliest, link, ready)
         earliest[firsts] = np.maximum(earliest[firsts], self._levels[bases[used]])
         # A link runs one level after the one before it. The offset keeps the chains apart.
@@ -77,7 +76,7 @@ class Tape:
         early = pieces > 0
         keys, piece = np.unique(owners[early] << 32 | pieces[early], return_inverse=True)
         parts = self.sums(np.full(keys.size, ZERO), piece, terms[:, early])
-        parts = products(parts, MINUS_ONE)
+        parts = products(ONE, MINUS_ONE, parts)
         return np.append(owners[~early], keys >> 32), np.hstack([terms[:, ~early], parts])
 
     def _add(self, table: np.ndarray, levels: np.ndarray) -> None:
@@ -87,10 +86,10 @@ class Tape:
         self._levels[start : self._count] = levels
         self._instructions.append(table)
 
-    def pack(self, overhead: float) -> "Chunks":
+    def pack(self, overhead: float, lender: "Chunks | None" = None) -> "Chunks":
         """In the width that runs fastest, if a chunk costs as much as `overhead` instructions."""
         levels = self._levels[self._inputs : self._count]
-        sizes = np.bincount(levels, minlength=self._floors[-1] + 1)
+        sizes = np.bincount(levels, minlength=1)
         width = int(min(_WIDTHS, key=lambda w: np.sum(-(-sizes // w)) * (w + overhead)))
         chunks = -(-sizes // width)
         ends = np.cumsum(chunks)
@@ -101,9 +100,11 @@ class Tape:
         slots = np.append(np.arange(self._inputs), self._inputs + places).astype(np.int32)
         instructions = np.concatenate(self._instructions)
         table = np.zeros((ends[-1] * width, instructions.shape[1]), np.int32)
-        table[places] = slots[instructions]
+        for operand, values in enumerate(instructions.T):
+            is_borrowed = lender is not None and operand >= 2 and operand % 3 != 1
+            table[places, operand] = (lender.slots if lender and is_borrowed else slots)[values]
         table = table.reshape(ends[-1], width, table.shape[1]).swapaxes(1, 2).copy()
-        return Chunks(table, slots, self._inputs, ends[self._floors].tolist())
+        return Chunks(table, slots, self._inputs)
 
 
 def products(p: Any, q: Any, r: Any = ONE) -> np.ndarray:
@@ -118,49 +119,45 @@ class Chunks(NamedTuple):
         table: For each chunk, operand and instruction, a place in the workspace.
         slots: The place of each value.
         offset: The place of the first result.
-        stages: The chunk at which each stage begins, and at which the last one ends.
     """
 
     table: np.ndarray
     slots: np.ndarray
     offset: int
-    stages: list[int]
 
-    def workspace(self, inputs: list[Array]) -> Array:
-        """A workspace that begins with these inputs."""
-        like = inputs[0]
+    def run(self, inputs: list[Array], on_cpu: bool, borrowed: Array | None = None) -> Array:
+        """The workspace that begins with these inputs, after all instructions."""
+        table, width, like = self.table, self.table.shape[2], inputs[0]
         constants = column(np.array([0, 1, -1], like.dtype), like)
-        rest = self.offset + self.table[:, 0].size - 3 - sum(map(len, inputs))
         parts = jnp.broadcast_to(constants, (3, *like.shape[1:])), *inputs
-        return jnp.concatenate([*parts, jnp.zeros((rest, *like.shape[1:]), like.dtype)])
+        rest = jnp.zeros((table[:, 0].size, *like.shape[1:]), like.dtype)
+        workspace = jnp.concatenate([*parts, rest])
 
-    def run(self, workspace: Array, stage: int, on_cpu: bool) -> Array:
-        first, last = self.stages[stage : stage + 2]
-        table, width = self.table[first:last], self.table.shape[2]
+        def run_all(workspace: Array, borrowed: Array | None) -> Array:
+            def run_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                # Each turn writes the results of the last. XLA then joins gathers and arithmetic.
+                index, workspace, results = carry
+                start = self.offset + jnp.maximum(index - 1, 0) * width
+                workspace = lax.dynamic_update_slice_in_dim(
+                    workspace, results, start, 0, allow_negative_indices=False
+                )
+                places = lax.dynamic_index_in_dim(
+                    table, index, 0, False, allow_negative_indices=False
+                )
+                inverts, base, *operands = jnp.unstack(places)
+                source, results = workspace if borrowed is None else borrowed, pick(workspace, base)
+                for p, q, r in zip(*(operands[k::3] for k in range(3)), strict=True):
+                    results -= pick(source, p) * pick(source, q) * pick(workspace, r)
+                if table[:, 0].any():
+                    results = jnp.where(column(inverts > 0, results), 1 / results, results)
+                return index + 1, workspace, results
 
-        def run_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            # Each turn writes the results of the last. XLA then joins gathers and arithmetic.
-            index, workspace, results = carry
-            start = self.offset + (first + jnp.maximum(index - 1, 0)) * width
-            workspace = lax.dynamic_update_slice_in_dim(
-                workspace, results, start, 0, allow_negative_indices=False
-            )
-            places = lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
-            inverts, *operands = jnp.unstack(places)
-            results, *factors = (pick(workspace, place) for place in operands)
-            for k in range(_TERMS):
-                results -= factors[3 * k] * factors[3 * k + 1] * factors[3 * k + 2]
-            if table[:, 0].any():
-                results = jnp.where(column(inverts > 0, results), 1 / results, results)
-            return index + 1, workspace, results
-
-        def run_all(workspace: Array) -> Array:
             start = jnp.int32(0), workspace, jnp.zeros_like(workspace[:width])
             return while_loop(lambda carry: carry[0] <= len(table), run_chunk, start)[1]
 
-        if first == last:
+        if not len(table):
             return workspace
-        return (as_one_kernel(run_all) if on_cpu else run_all)(workspace)
+        return (as_one_kernel(run_all) if on_cpu else run_all)(workspace, borrowed)
 
     def read(self, workspace: Array, values: np.ndarray) -> Array:
         return pick(workspace, self.slots[values])
