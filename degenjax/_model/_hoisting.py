@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from degenjax._model._snapshots import Snapshots
 from degenjax._support._internals import (
     Equation,
     Program,
@@ -33,7 +34,8 @@ class Hoisted:
         used: Marks the arguments that it reads.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, copied: Snapshots, embedded: Snapshots) -> None:
+        """Notes the arrays that it has `copied`, and those `embedded` in inner programs."""
         # A checked `shard_map` fixes which values vary, and an input might come to.
         hoists = not checked_axes()
         self._jaxpr, values = jaxpr, _ = opened(program)
@@ -57,15 +59,15 @@ class Hoisted:
                 self._sources[var] = "traced", len(self.traced)
                 self.traced.append(value)
             elif hoists and (_is_float(var) or readers[id(var)] == {True}):
-                self._hoist(var, np.asarray(value, var.aval.dtype))
+                self._hoist(var, copied.copy(value, var.aval.dtype))
             else:
-                self._fixed[var] = value
+                self._fixed[var] = value if _is_key(value) else copied.copy(value, var.aval.dtype)
         for number, equation in enumerate([*jaxpr.eqns, None]):
             for place, atom in enumerate(equation.invars if equation else jaxpr.outvars):
                 if hoists and is_literal(atom) and _may_vary(atom, equation, place):
-                    self._hoist((number, place), np.asarray(atom.val, atom.aval.dtype))
+                    self._hoist((number, place), copied.copy(atom.val, atom.aval.dtype))
         self.constants = [*self._arrays, *map(np.array, self._scalars.values())]
-        self.key = _fingerprint(jaxpr, self._fixed, self._sources, _RULE_DEPTH)
+        self.key = _fingerprint(jaxpr, self._fixed, self._sources, _RULE_DEPTH, embedded)
 
     def _hoist(self, name: Any, value: np.ndarray) -> None:
         group = self._arrays if value.ndim else self._scalars.setdefault(value.dtype, [])
@@ -103,6 +105,10 @@ def _is_float(atom: Any) -> bool:
     return jax.dtypes.issubdtype(atom.aval.dtype, jnp.floating)
 
 
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+
+
 def _may_vary(literal: Any, equation: Equation | None, place: int) -> bool:
     """Whole exponents and the zeros of a matrix say what kind of function this is, so they stay."""
     name = equation.primitive.name if equation else ""
@@ -129,31 +135,36 @@ class _Same:
         return id(self.value)
 
 
-def _fingerprint(jaxpr: Any, fixed: dict[Any, Any], hoisted: Any, depth: int) -> Hashable:
+def _fingerprint(
+    jaxpr: Any, fixed: dict[Any, Any], hoisted: Any, depth: int, seen: Snapshots
+) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {var: number for number, var in enumerate(inputs)}
-    lines: list[Any] = [(v.aval, hoisted.get(v), _frozen(fixed.get(v), depth)) for v in inputs]
+    lines: list[Any] = [
+        (v.aval, hoisted.get(v), _frozen(fixed.get(v), depth, seen)) for v in inputs
+    ]
 
     def names(line: int, atoms: Sequence[Any]) -> Hashable:
         return tuple(
-            (atom.aval, hoisted.get((line, place)) or np.asarray(atom.val).tobytes())
+            (atom.aval, hoisted.get((line, place)) or seen.take(atom.val))
             if is_literal(atom)
             else numbers[atom]
             for place, atom in enumerate(atoms)
         )
 
     for line, equation in enumerate(jaxpr.eqns):
-        lines.append((equation.primitive, names(line, equation.invars), _params(equation, depth)))
+        params = _params(equation, depth, seen)
+        lines.append((equation.primitive, names(line, equation.invars), params))
         for var in equation.outvars:
             numbers[var] = len(numbers)
     return *lines, names(len(jaxpr.eqns), jaxpr.outvars)
 
 
-def _params(equation: Equation, depth: int) -> Hashable:
+def _params(equation: Equation, depth: int, seen: Snapshots) -> Hashable:
     """A custom rule is a new object in every trace, so it is known by what it computes."""
     if equation.primitive.name != "custom_jvp_call":
-        return _frozen(equation.params, depth)
-    body = _frozen([value for value in equation.params.values() if is_program(value)], depth)
+        return _frozen(equation.params, depth, seen)
+    body = _frozen([value for value in equation.params.values() if is_program(value)], depth, seen)
     if depth == 0:
         return body
     moving = [place for place, atom in enumerate(equation.invars) if _is_float(atom)]
@@ -170,22 +181,22 @@ def _params(equation: Equation, depth: int) -> Hashable:
         rule = jax.make_jaxpr(derivative)(*(atom.aval for atom in equation.invars))
     except Exception:  # a rule may refuse some of its arguments
         return _Same(equation)
-    return body, _frozen(rule, depth - 1)
+    return body, _frozen(rule, depth - 1, seen)
 
 
-def _frozen(value: Any, depth: int) -> Hashable:
+def _frozen(value: Any, depth: int, seen: Snapshots) -> Hashable:
     """A key that is equal only for values that are certainly the same."""
     if is_program(value):
         jaxpr, values = opened(value)
-        return _fingerprint(jaxpr, dict(zip(jaxpr.constvars, values, strict=False)), {}, depth)
+        fixed = dict(zip(jaxpr.constvars, values, strict=False))
+        return _fingerprint(jaxpr, fixed, {}, depth, seen)
     if isinstance(value, dict):
-        return tuple((key, _frozen(item, depth)) for key, item in value.items())
-    if type(value) in (tuple, list):
-        return tuple(_frozen(item, depth) for item in value)
+        return tuple((key, _frozen(item, depth, seen)) for key, item in value.items())
+    if isinstance(value, tuple | list):
+        return type(value), *(_frozen(item, depth, seen) for item in value)
     if hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
-        return value.dtype, array.shape, array.tobytes()
+        return value.dtype, value.shape, seen.take(jax.random.key_data(value) if is_key else value)
     try:
         hash(value)
     except TypeError:

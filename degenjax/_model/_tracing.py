@@ -14,6 +14,7 @@ from degenjax._model._hoisting import Hoisted
 from degenjax._model._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._model._modes import with_both_modes
 from degenjax._model._pairs import PairLayout
+from degenjax._model._snapshots import Snapshots
 from degenjax._model._vectorize import vectorized
 from degenjax._problem import Box, Problem, boxes, has_groups
 from degenjax._support._internals import checked_axes, run_program, varying
@@ -32,6 +33,7 @@ class Traced:
         data_types: The types of those leaves, and then of the tracers that are closed over. One
             derivative rule covers both.
         zeros: For each function and each of its constants, the zeros that are structure, or None.
+        embedded: The arrays that stay inside the functions. An edit of one makes all this void.
     """
 
     def __init__(self, functions: list[Callable[..., Array]], shapes: Any, limits: Any, read: Any):
@@ -43,6 +45,7 @@ class Traced:
         self.constant_types: list[list[jax.ShapeDtypeStruct]] = []
         self.zeros: list[list[np.ndarray | None]] = []
         self.has_effects = False
+        self.embedded = Snapshots()
 
     def __call__(self, x: Array, data: Sequence[Any], constants: Sequence[Any]) -> list[Array]:
         x, data, constants = varying(x), varying(data), jax.lax.stop_gradient(constants)
@@ -53,6 +56,11 @@ class _Trace(NamedTuple):
     traced: Traced
     constants: list[list[Any]]
     tracers: list[Any]
+    sources: tuple[Snapshots, ...]
+
+    @property
+    def is_current(self) -> bool:
+        return all(snapshots.are_current for snapshots in {*self.sources, self.traced.embedded})
 
 
 _IN_USE: weakref.WeakValueDictionary[Hashable, Traced] = weakref.WeakValueDictionary()
@@ -62,7 +70,8 @@ _BY_PROBLEM: weakref.WeakKeyDictionary[Problem, dict[Any, _Trace]] = weakref.Wea
 def trace(problem: Problem, x0: Any, params: Any) -> tuple[Traced, list[Any], list[list[Any]]]:
     """Checks and traces the functions at the shape of `x0`. Returns them, data and constants.
 
-    As with `jax.jit`, a `Problem` remembers its traces, but a new one is traced anew.
+    As with `jax.jit`, a `Problem` remembers its traces, but a new one is traced anew. So is
+    one whose arrays were edited in place.
     """
     leaves, structure = jax.tree.flatten(params)
     numbers = varying([leaf for leaf in leaves if is_numeric(leaf)])
@@ -71,7 +80,7 @@ def trace(problem: Problem, x0: Any, params: Any) -> tuple[Traced, list[Any], li
     context = checked_axes(), jax.sharding.get_abstract_mesh(), jnp.result_type(float)
     key = variables.tree, variables.shapes, dtype, structure, kinds, context
     known = _BY_PROBLEM.setdefault(problem, {}) if _is_hashable(key) else None
-    if known is None or (found := known.get(key)) is None:
+    if known is None or (found := known.get(key)) is None or not found.is_current:
         found = _trace(problem, variables, dtype, params, numbers)
         if known is not None and not found.tracers:
             known[key] = found
@@ -115,8 +124,12 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         "complementarity: G": [box.variable for box in groups],
         "complementarity: H": [box.function for box in groups],
     }
+    copied, embedded = Snapshots(), Snapshots()
+    for box in groups:
+        copied.take(box.lower)
+        copied.take(box.upper)
     parts = [
-        Hoisted(jax.make_jaxpr(functools.partial(flat, *item))(x, *numbers))
+        Hoisted(jax.make_jaxpr(functools.partial(flat, *item))(x, *numbers), copied, embedded)
         for item in named.items()
     ]
     objective, (eq,), (ineq,), g, h = values
@@ -136,14 +149,16 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         limits.tobytes(),
         links,
     )
-    if (traced := _IN_USE.get(key)) is None:
+    if (traced := _IN_USE.get(key)) is None or not traced.embedded.are_current:
         data = [*(numbers[i] for i in read), *tracers.values()]
         functions = [_bound(*pair, read, x, data) for pair in zip(parts, links, strict=True)]
         traced = _IN_USE[key] = Traced(functions, shapes, limits, read)
         traced.data_types = [*map(_type_of, data)]
         traced.constant_types = [[*map(_type_of, part.constants)] for part in parts]
         traced.zeros, traced.has_effects = zeros, any(part.has_effects for part in parts)
-    return _Trace(traced, [part.constants for part in parts], list(tracers.values()))
+        traced.embedded = embedded
+    constants = [part.constants for part in parts]
+    return _Trace(traced, constants, list(tracers.values()), (copied, embedded))
 
 
 def _type_of(value: Any) -> jax.ShapeDtypeStruct:
