@@ -124,25 +124,27 @@ def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
 def _supports(eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
     """The zeros that an operation keeps, of those that are known."""
     name = eqn.primitive.name
-    if all(rules.is_float(var.aval) for var in eqn.outvars):
-        if name in ("neg", "convert_element_type", "stop_gradient"):
-            return inputs
-        if name in _COPIES | {"mul", "add", "dot_general"} and _has_constant_indices(eqn, inputs):
-            masks = [
-                np.broadcast_to(v is None or np.asarray(v) != 0, var.aval.shape).astype(
-                    var.aval.dtype
-                )
-                if rules.is_float(var.aval)
-                else v
-                for v, var in zip(inputs, eqn.invars, strict=True)
-            ]
-            return [np.asarray(result).view(Support) for result in rules.run(eqn, masks)]
-    return [None] * len(eqn.outvars)
+    if not all(rules.is_float(var.aval) for var in eqn.outvars):
+        return [None] * len(eqn.outvars)
+    if name in ("neg", "convert_element_type", "stop_gradient"):
+        return inputs
+    masks = [rules.nonzeros(v, var.aval) for v, var in zip(inputs, eqn.invars, strict=True)]
+    results: Sequence[Any]
+    if name in ("mul", "add"):
+        results = [(np.logical_and if name == "mul" else np.logical_or)(*masks)]
+    elif name == "dot_general":
+        results = [rules.product_of_masks(eqn, masks)]
+    elif name in _COPIES and _has_constant_indices(eqn, inputs):
+        triples = zip(masks, inputs, eqn.invars, strict=True)
+        results = rules.run(eqn, [m if rules.is_float(var.aval) else v for m, v, var in triples])
+    else:
+        return [None] * len(eqn.outvars)
+    return [np.asarray(np.asarray(result) != 0).view(Support) for result in results]
 
 
 def _has_constant_indices(eqn: Equation, inputs: list[Any]) -> bool:
-    pairs = zip(inputs, eqn.invars, strict=True)
-    return not any(v is None or _moves(v) for v, var in pairs if not rules.is_float(var.aval))
+    indices = (v for v, var in zip(inputs, eqn.invars, strict=True) if not rules.is_float(var.aval))
+    return not any(v is None or isinstance(v, Reach | Support) for v in indices)
 
 
 def _terms(eqn: Equation, inputs: list[Any], moving: list[int]) -> list[Any] | None:

@@ -67,7 +67,7 @@ class Reach:
 
 
 class Support(np.ndarray):
-    """An array of which only the zeros are known. It has ones in place of its other entries."""
+    """An array of which only the zeros are known. It is true in place of its other entries."""
 
 
 def union(values: Sequence[Any], shape: tuple[int, ...]) -> Reach | None:
@@ -100,11 +100,23 @@ def _plain_pad(values: Any, fill: Any, *, padding_config: Any, **_: Any) -> Any:
     return np.pad(values, widths, constant_values=fill) if is_plain and widths else None
 
 
+def _plain_convert(values: Any, *, new_dtype: Any, **_: Any) -> Any:
+    """Where a float does not fit an integer, XLA saturates and NumPy does not."""
+    is_plain = values.dtype.kind in "biu" or values.dtype.kind == np.dtype(new_dtype).kind == "f"
+    return values.astype(new_dtype) if is_plain else None
+
+
+def _broadcast(values: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    ordered = values.transpose(np.argsort(broadcast_dimensions))
+    new_axes = tuple(set(range(len(shape))) - set(broadcast_dimensions))
+    return np.broadcast_to(np.expand_dims(ordered, new_axes), shape)
+
+
 # The commonest primitives in NumPy, because JAX would compile each use of them by itself.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
-    "mul": lambda a, b, **_: a * b,
+    "mul": lambda a, b, out_dtype=None, **_: a * b if out_dtype is None else None,
     "neg": lambda a, **_: -a,
     "lt": lambda a, b, **_: a < b,
     "eq": lambda a, b, **_: a == b,
@@ -118,26 +130,30 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
         None if dimensions else a.reshape(new_sizes)
     ),
     "iota": lambda *, shape, dimension, dtype, **_: np.indices(shape, dtype)[dimension],
-    "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
-    "convert_element_type": lambda a, *, new_dtype, **_: a.astype(new_dtype),
+    "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases, mode="clip"),
+    "convert_element_type": _plain_convert,
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
     "split": lambda a, *, sizes, axis, **_: np.split(a, np.cumsum(sizes[:-1], dtype=int), axis),
     "gather": _plain_gather,
     "slice": lambda a, *, start_indices, limit_indices, strides, **_: a[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))
     ],
-    "broadcast_in_dim": lambda a, *, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(a, tuple(set(range(len(shape))) - set(broadcast_dimensions))), shape
-    ),
+    "broadcast_in_dim": _broadcast,
 }
 
 
 def run(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """The results of an equation for constant inputs, even while a function is being traced."""
     result, primitive = None, eqn.primitive
+    # A literal is a Python number, with which NumPy would round and overflow in 64 bits.
+    inputs = [
+        value if is_key(var.aval) else np.asarray(value, var.aval.dtype)
+        for value, var in zip(inputs, eqn.invars, strict=True)
+    ]
     if primitive.name in _IN_NUMPY and not any(is_key(var.aval) for var in eqn.invars):
-        with contextlib.suppress(TypeError):  # a release may rename a parameter
-            result = _IN_NUMPY[primitive.name](*map(np.asarray, inputs), **eqn.params)
+        # A release may rename a parameter.
+        with contextlib.suppress(TypeError), np.errstate(all="ignore"):
+            result = _IN_NUMPY[primitive.name](*inputs, **eqn.params)
     if result is None:
         with jax.ensure_compile_time_eval():
             return apply_equation(eqn, inputs)
@@ -183,7 +199,7 @@ def scattered(eqn: Equation, indices: Any, updates: Reach) -> Reach:
         return updates.linked(updates.places, indices[..., 0], aval.shape)
     zeros, like = np.zeros(aval.shape, aval.dtype), np.zeros(updates.shape, aval.dtype)
     with jax.ensure_compile_time_eval():
-        _, pull_back = jax.vjp(lambda u: run(eqn, [zeros, indices, u])[0], like)
+        _, pull_back = jax.vjp(lambda u: apply_equation(eqn, [zeros, indices, u])[0], like)
         (numbers,) = pull_back(_numbered(targets, aval))
     return updates.linked(updates.places, _places(numbers), aval.shape)
 
@@ -209,21 +225,31 @@ def convolved(eqn: Equation, inputs: Sequence[Any]) -> Reach | None:
     return result
 
 
+def nonzeros(value: Any, aval: Any) -> np.ndarray:
+    """Marks the entries of an operand that can be nonzero."""
+    varies = value is None or isinstance(value, Reach)
+    return np.broadcast_to(varies or np.asarray(value) != 0, aval.shape)
+
+
+def _grouped(eqn: Equation, array: np.ndarray, side: int) -> np.ndarray:
+    """An operand of a matrix product, with three axes: batch, contracted and free."""
+    contracted, batch = (axes[side] for axes in eqn.params["dimension_numbers"])
+    free = [axis for axis in range(array.ndim) if axis not in (*batch, *contracted)]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in (batch, contracted, free)]
+    return array.transpose([*batch, *contracted, *free]).reshape(sizes)
+
+
+def product_of_masks(eqn: Equation, masks: Sequence[np.ndarray]) -> np.ndarray:
+    """The entries of a matrix product that can be nonzero. Sums of ones cannot cancel."""
+    left, right = (_grouped(eqn, mask, side).astype(np.float32) for side, mask in enumerate(masks))
+    return (left.swapaxes(1, 2) @ right).reshape(eqn.outvars[0].aval.shape) != 0
+
+
 def multiplied(eqn: Equation, inputs: Sequence[Any], side: int) -> Reach:
     """The share of a matrix product that comes from its operand on this `side`."""
-    contracted, batch = eqn.params["dimension_numbers"]
-
-    def grouped(array: Any, which: int) -> np.ndarray:
-        """An operand with three axes: batch, contracted and free."""
-        shape, named = eqn.invars[which].aval.shape, (batch[which], contracted[which])
-        groups = *named, [axis for axis in range(len(shape)) if axis not in named[0] + named[1]]
-        ordered = np.transpose(np.broadcast_to(array, shape), [a for g in groups for a in g])
-        return ordered.reshape([math.prod(shape[axis] for axis in group) for group in groups])
-
-    value, other, shape = inputs[side], inputs[1 - side], eqn.outvars[0].aval.shape
-    sources = grouped(value.places, side)
-    constant = other is not None and not isinstance(other, Reach)
-    nonzero = grouped(np.asarray(other) != 0 if constant else True, 1 - side)
+    value, shape = inputs[side], eqn.outvars[0].aval.shape
+    sources = _grouped(eqn, value.places, side)
+    nonzero = _grouped(eqn, nonzeros(inputs[1 - side], eqn.invars[1 - side].aval), 1 - side)
     sizes = len(sources), *[sources.shape[2], nonzero.shape[2]][:: -1 if side else 1]
     targets = np.arange(math.prod(shape)).reshape(sizes)
     targets = targets if side else targets.swapaxes(1, 2)

@@ -43,7 +43,7 @@ class Structure:
         marked = [False, True, True] + [False] * (len(program.in_avals) - 3)
         self.constant = [not varies for varies in dependence(program, marked)]
         known = [None] * (2 + len(form.data)) + [
-            None if zeros is None else (~zeros).astype(form.dtype).view(Support)
+            None if zeros is None else (~zeros).view(Support)
             for own in form.traced.zeros
             for zeros in own
         ]

@@ -71,3 +71,35 @@ def test_the_limits_of_a_box_edited_in_place():
     problem = dj.Problem(None, complementarity=dj.Box(lambda x: x, lambda x: x, lower))
     for lower[0] in (0, 3):
         np.testing.assert_allclose(form_of(problem).evaluate(X)[1][:N], lower - X)
+
+
+def test_an_integer_matrix():
+    d = np.diff(np.eye(N, dtype=int), axis=0)
+    w = 3 * np.eye(N - 1) + np.eye(N - 1, k=1) + np.eye(N - 1, k=-1)
+    differences = jnp.asarray(d)
+    problem = dj.Problem(None, lambda x, b: differences.T @ w @ differences @ x + x - b)
+
+    def solution(b):
+        found = dj.solve(problem, np.zeros(N), b)
+        return found.x, found
+
+    slopes, found = jax.jacfwd(solution, has_aux=True)(X)
+    inverse = np.linalg.inv(d.T @ w @ d + np.eye(N))
+    assert found.success and found.differentiable
+    np.testing.assert_allclose(found.x, inverse @ X, atol=1e-9)
+    np.testing.assert_allclose(slopes, inverse, atol=1e-8)
+
+
+TENTHS = np.arange(N, dtype=np.float32) / 10
+COUNTS = np.arange(120, 120 + N).astype(np.int8)
+MASKS = {
+    "rounding": lambda: jnp.asarray(TENTHS) == 0.1,
+    "wrapping": lambda: jnp.asarray(COUNTS) + 3 < 0,
+    "saturating": lambda: (jnp.asarray(TENTHS) * 300).astype(np.int8) == 127,
+}
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_constants_are_computed_as_xla_computes_them(name):
+    rows = jax.jit(lambda x: jnp.where(MASKS[name](), x, x[::-1]))
+    assert_jacobian(dj.Problem(None, rows), jax.jacfwd(rows)(X))
