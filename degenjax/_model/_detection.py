@@ -14,12 +14,13 @@ import numpy as np
 import scipy.sparse
 
 from degenjax._model import _reach as rules
-from degenjax._model._reach import Reach, Support, union
+from degenjax._model._reach import Reach, Support, TooDense, union
 from degenjax._support._internals import (
     Equation,
     Program,
     called_program,
     is_literal,
+    is_reference,
     is_traced,
     opened,
     scan_counts,
@@ -65,6 +66,7 @@ def dependence(program: Program, marked: Sequence[bool]) -> list[bool]:
         inputs, body = marks(eqn.invars), called_program(eqn)
         outputs = dependence(body, inputs) if body else [any(inputs)] * len(eqn.outvars)
         reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
+        reached.update(filter(is_reference, eqn.invars) if any(inputs) else ())
     return marks(jaxpr.outvars)
 
 
@@ -96,6 +98,8 @@ def _read(program: Any, arguments: Sequence[Any]) -> list[Any]:
 
 def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
     name, shapes = eqn.primitive.name, [var.aval.shape for var in eqn.outvars]
+    if any(map(is_reference, [*eqn.invars, *eqn.outvars])):
+        raise TooDense
     if body := called_program(eqn):
         return _read(body, inputs)
     if name in _IDENTITIES:

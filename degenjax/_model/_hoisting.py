@@ -169,16 +169,16 @@ def _params(equation: Equation, depth: int, seen: Snapshots) -> Hashable:
         return body
     moving = [place for place, atom in enumerate(equation.invars) if _is_float(atom)]
 
-    def derivative(*operands: Any) -> Any:
+    def derivative(operands: list[Any], tangents: list[Any]) -> Any:
         def apply(*values: Any) -> Any:
             changed = dict(enumerate(operands)) | dict(zip(moving, values, strict=True))
             return apply_equation(equation, list(changed.values()))
 
-        values = [operands[place] for place in moving]
-        return jax.jvp(apply, values, values)
+        return jax.jvp(apply, [operands[place] for place in moving], tangents)
 
+    types = [atom.aval for atom in equation.invars]
     try:
-        rule = jax.make_jaxpr(derivative)(*(atom.aval for atom in equation.invars))
+        rule = jax.make_jaxpr(derivative)(types, [types[place] for place in moving])
     except Exception:  # a rule may refuse some of its arguments
         return _Same(equation)
     return body, _frozen(rule, depth - 1, seen)

@@ -11,7 +11,12 @@ from jax import Array
 from degenjax._algebra import LARGEST_DENSE, Matrix, Pattern, System, choose_system, pick
 from degenjax._model._colouring import Colouring, in_long_row
 from degenjax._model._detection import dependence, sparsity
-from degenjax._model._linearization import Evaluate, Linearization, lagrange_system
+from degenjax._model._linearization import (
+    Evaluate,
+    Linearization,
+    lagrange_system,
+    lagrangian_gradient,
+)
 from degenjax._model._reach import Support, TooDense
 from degenjax._support._internals import varying
 
@@ -109,7 +114,7 @@ class Structure:
 
     def _hessian(self, evaluate: Evaluate, x: Array, y: Array) -> Matrix:
         def along(v: Array) -> Array:
-            return jax.jvp(lambda x: lagrange_system(evaluate, x, y)[0], (x,), (varying(v),))[1]
+            return jax.jvp(lambda x: lagrangian_gradient(evaluate, x, y), (x,), (varying(v),))[1]
 
         products = self._symmetric.products(along, x.dtype)
         return Matrix(pick(products, self._symmetric.places), self.hessian)

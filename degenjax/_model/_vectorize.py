@@ -51,7 +51,10 @@ def vectorized(program: Program, *arguments: Any) -> Program:
     """The same function in fewer operations, or `program` if it is short or would not halve."""
     inputs, listing = [_Value() for _ in arguments], _Listing()
     outputs = listing.add(program, inputs)
-    if len(listing.operations) < _LONG_PROGRAM or program.effects:
+    # A write to a mutable array is an effect of its equation, but not of the whole program.
+    if len(listing.operations) < _LONG_PROGRAM or any(
+        operation.equation.effects for operation in listing.operations
+    ):
         return program
     operations = _needed(listing.operations, outputs)
     groups = _groups(operations)

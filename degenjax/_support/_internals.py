@@ -38,6 +38,11 @@ def is_literal(atom: Any) -> bool:
     return isinstance(atom, core.Literal)
 
 
+def is_reference(atom: Any) -> bool:
+    """Whether it is a mutable array, through which values pass without being results."""
+    return isinstance(atom.aval, jax.ref.AbstractRef)
+
+
 def is_program(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 

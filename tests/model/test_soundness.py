@@ -103,3 +103,30 @@ MASKS = {
 def test_constants_are_computed_as_xla_computes_them(name):
     rows = jax.jit(lambda x: jnp.where(MASKS[name](), x, x[::-1]))
     assert_jacobian(dj.Problem(None, rows), jax.jacfwd(rows)(X))
+
+
+def test_a_rule_that_computes_its_own_value():
+    rounded = jax.custom_jvp(lambda x: jnp.round(x))
+    rounded.defjvp(lambda x, dx: (jnp.round(*x), jnp.cos(*x) * dx[0]))
+    assert_jacobian(dj.Problem(None, rounded), np.diag(np.cos(X)))
+
+
+def test_rules_that_differ_in_which_factor_is_the_tangent():
+    def problem(rule):
+        product = jax.custom_jvp(lambda a, b: a * b)
+        product.defjvp(lambda x, dx: (product(*x), rule(*x, *dx)))
+        return dj.Problem(None, lambda x: product(x[:1], x[1:2]))
+
+    first, second = problem(lambda a, b, da, db: da * b), problem(lambda a, b, da, db: a * db)
+    assert_jacobian(first, X[1] * np.eye(1, N))
+    assert_jacobian(second, X[0] * np.eye(1, N, 1))
+
+
+def test_values_that_pass_through_a_mutable_array():
+    def rows(x):
+        cell = jax.new_ref(jnp.zeros(N))
+        cell[...] = x[::-1]
+        return cell[...] ** 2
+
+    structure = form_of(dj.Problem(None, rows))._structure
+    assert structure.jacobian.size == N * N and not any(structure.constant)
