@@ -58,11 +58,12 @@ def inner_programs(equation: Equation) -> list[Program]:
 
 def called_program(equation: Equation) -> Program | None:
     """The body of an equation that only calls it on its operands, or else None."""
-    if equation.primitive.name in ("jit", "closed_call", "remat2", *_CUSTOM_RULES):
+    if equation.primitive.name in (*_CALLS, *_CUSTOM_RULES):
         return next(iter(equation.params[key] for key in _BODIES if key in equation.params), None)
     return None
 
 
+_CALLS = "jit", "remat2", "closed_call", "eval_jaxpr"  # the last is JAX 0.12's `closed_call`
 _CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
 _BODIES = "jaxpr", "call_jaxpr"
 

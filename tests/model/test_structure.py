@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import primitives
 
 import degenjax as dj
 from degenjax._algebra._dense import DenseSystem
@@ -55,6 +56,12 @@ def scanned(x):
     return jax.lax.scan(lambda last, new: (new, last * new), x[0], x)[1]
 
 
+def called(x):
+    """Calls a program as JAX's own transformations do."""
+    call, body = primitives.closed_call_p, jax.make_jaxpr(jnp.sin)(x)
+    return call.bind(x, **call.get_bind_params({"call_jaxpr": body}))[0]
+
+
 # Each function, with the most entries that its Jacobian may be found to have.
 STRUCTURES = {
     "constant matrix": (lambda x: jnp.sin(BAND @ x) + x @ BAND.T, 2 * N),
@@ -75,6 +82,11 @@ STRUCTURES = {
         lambda x: jax.lax.fori_loop(1, N, lambda i, out: out.at[i].set(x[i] * x[i - 1]), 0 * x),
         2 * N,
     ),
+    "checkpoint in a scan": (
+        lambda x: jax.lax.scan(jax.checkpoint(lambda c, v: (v, jnp.sin(c * v))), x[0], x)[1],
+        2 * N,
+    ),
+    "plain call": (called, N),
     "cumulative sum": (lambda x: jnp.cumsum(x.reshape(3, 4), 0) ** 2, 2 * N),
     "quadratic forms": (lambda x: x.reshape(2, 2, 3) @ x.reshape(2, 3, 2), 8 * 6),
     "rows of a table": (lambda x: x.reshape(4, 3)[ORDER[:6] % 4] ** 3, 18),
