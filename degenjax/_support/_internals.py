@@ -107,7 +107,13 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 def checked_axes() -> tuple[Any, ...]:
     """The mesh axes along which `shard_map` tracks what varies; none outside it."""
-    return jax.sharding.get_abstract_mesh().manual_axes if jax.config.values["check_vma"] else ()
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    # Where nothing is tracked, a cast leaves the type as it is.
+    return axes if axes and jax.make_jaxpr(_cast)(0.0).out_avals[0].mat.varying else ()
+
+
+def _cast(value: Any) -> Any:
+    return jax.lax.pcast(value, jax.sharding.get_abstract_mesh().manual_axes, to="varying")
 
 
 def varying(tree: T) -> T:
