@@ -168,8 +168,8 @@ def _terms(eqn: Equation, inputs: list[Any], moving: list[int]) -> list[Any] | N
         return [rules.accumulated(eqn, inputs[0])]
     if name == "dot_general":
         return [rules.multiplied(eqn, inputs, side) for side in moving]
-    if name == "conv_general_dilated" and len(moving) == 1:
-        return [rules.convolved(eqn, inputs)]
+    if name == "conv_general_dilated" and all(var.aval.size for var in eqn.invars):
+        return [rules.convolved(eqn, inputs, side) for side in moving]
     if name == "scatter-add" and _has_constant_indices(eqn, inputs):
         return [inputs[0], rules.scattered(eqn, *inputs[1:]) if 2 in moving else None]
     return None

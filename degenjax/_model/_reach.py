@@ -212,17 +212,38 @@ def accumulated(eqn: Equation, value: Reach) -> Reach:
     return value.linked(places[earlier], places[later], value.shape)
 
 
-def convolved(eqn: Equation, inputs: Sequence[Any]) -> Reach | None:
-    """A convolution, as the sum of the copies that each entry of its kernel makes."""
-    side = int(isinstance(inputs[1], Reach))
-    value, kernel, result = inputs[side], eqn.invars[1 - side].aval, None
-    require_room(kernel.size * eqn.outvars[0].aval.size)
-    for place in range(kernel.size):
-        tap = (np.arange(kernel.size) == place).reshape(kernel.shape).astype(kernel.dtype)
-        operands = [_numbered(value.places, eqn.invars[side].aval), tap][:: -1 if side else 1]
-        copy = value.taken(_places(run(eqn, operands)[0]))
-        result = union([result, copy], copy.shape)
-    return result
+def convolved(eqn: Equation, inputs: Sequence[Any], side: int) -> Reach:
+    """The share of a convolution that comes from its operand on this `side`.
+
+    This counts with integers, since a device may convolve at a precision that loses places.
+    """
+    params, avals = eqn.params, [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    # The axes are (batch, feature, *space), and for the kernel (output, input, *space).
+    image, kernel, result = (
+        np.arange(aval.size).reshape(aval.shape).transpose(order)
+        for aval, order in zip(avals, params["dimension_numbers"], strict=True)
+    )
+    require_room(result.size * math.prod(kernel.shape[1:]))
+    batch, output, *axes = np.indices((*result.shape, *kernel.shape[1:]), sparse=True)
+    rank = result.ndim - 2
+    spots, feature, taps = axes[:rank], axes[rank], axes[rank + 1 :]
+    inside, sources = np.True_, []
+    for axis, size in enumerate(image.shape[2:]):
+        offset = taps[axis] * params["rhs_dilation"][axis] - params["padding"][axis][0]
+        spread = spots[axis] * params["window_strides"][axis] + offset
+        source, gap = np.divmod(spread, params["lhs_dilation"][axis])
+        inside = inside & (gap == 0) & (source >= 0) & (source < size)
+        sources.append(np.clip(source, 0, size - 1))
+
+    def group(kind: str) -> np.ndarray:
+        return output * params[f"{kind}_group_count"] // max(1, len(kernel))
+
+    member = group("batch") * len(result) + batch
+    channel = group("feature") * kernel.shape[1] + feature
+    factors = image[member, channel, *sources], kernel[output, feature, *taps]
+    inside = inside & nonzeros(inputs[1 - side], avals[1 - side]).ravel()[factors[1 - side]]
+    targets = np.where(inside, result[batch, output, *spots], -1)
+    return inputs[side].linked(factors[side], targets, avals[2].shape)
 
 
 def nonzeros(value: Any, aval: Any) -> np.ndarray:

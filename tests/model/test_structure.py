@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import primitives
+from jax.scipy.signal import convolve2d
 
 import degenjax as dj
 from degenjax._algebra._dense import DenseSystem
@@ -76,6 +77,10 @@ STRUCTURES = {
     ),
     "assignment": (lambda x: (x**2).at[ORDER[:4]].set(x[0] * x[1]), N + 4),
     "convolution": (lambda x: jnp.convolve(x, jnp.array([1.0, -2, 1]), "same") ** 2, 3 * N),
+    "convolution of an image": (
+        lambda x: convolve2d(x.reshape(3, 4), BAND[:2, :2], "same") ** 2,
+        3 * N,
+    ),
     "cond": (lambda x: jax.lax.cond(x[0] > 0, jnp.sin, lambda x: x[::-1] ** 2, x), 2 * N),
     "scan": (scanned, 2 * N),
     "loop with a counter": (
