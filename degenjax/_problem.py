@@ -6,10 +6,29 @@ from typing import Any
 
 import jax
 import jax.extend  # before any trace, for the reason given in `__init__`
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 Function = Callable[..., Any]
+
+NO_LIMIT = 1e19  # Modellers write a limit of this size or more for "none". IPOPT reads it so too.
+
+
+def without_huge(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The limits, with infinities for those that stand for none.
+
+    A range that lies wholly beyond `NO_LIMIT` is meant as it is written.
+    """
+
+    def opened(side: Any, other: Any, sign: int) -> Any:
+        is_huge = (sign * side >= NO_LIMIT) & (abs(side) < np.inf)
+        if not (isinstance(side, jax.Array) or is_huge.any()):
+            return side
+        is_huge = is_huge & (sign * other < NO_LIMIT)
+        return (jnp if isinstance(is_huge, jax.Array) else np).where(is_huge, sign * np.inf, side)
+
+    return opened(lower, upper, -1), opened(upper, lower, 1)
 
 
 def _require_function(value: Any, name: str) -> None:
@@ -49,7 +68,7 @@ class Box:
                 "`complementarity`: the limits of a Box must be constant arrays of one shape. "
                 "To move a limit with the parameters, shift or rescale `variable`."
             ) from error
-        return lower, upper
+        return without_huge(lower, upper)
 
     def _key(self) -> tuple[Any, ...]:
         lower, upper = self._limits()
@@ -81,7 +100,8 @@ class Problem:
         ineq: Returns values that must not be positive.
         complementarity: `(G, H)`, a `Box`, or a list of these.
         bounds: `(lower, upper)`. Each broadcasts against `x`, and may be infinite or None. The
-            whole tuple, or either side, may be a function of `params`.
+            whole tuple, or either side, may be a function of `params`. Here, in a `Box` and
+            in `ineq`, a limit of 1e19 or more counts as none.
         scale: Typical sizes of the variables, which broadcast against `x`, or a function of
             `params` that gives them. Sizes that are None are estimated.
     """

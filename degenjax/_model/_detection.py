@@ -26,12 +26,12 @@ from degenjax._support._internals import (
     scan_counts,
 )
 
-_IDENTITIES = {"copy", "pvary", "name", "sharding_constraint", "reshard", "device_put"}
+IDENTITIES = {"copy", "pvary", "name", "sharding_constraint", "reshard", "device_put"}
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"),
     *("real", "imag", "conj", "complex", "reduce_precision"),
 }
-_COPIES = {
+COPIES = {
     *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze"),
     *("stack", "tile", "transpose", "unstack"),
     *("gather", "scatter", "dynamic_slice", "dynamic_update_slice"),
@@ -102,7 +102,7 @@ def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
         raise TooDense
     if body := called_program(eqn):
         return _read(body, inputs)
-    if name in _IDENTITIES:
+    if name in IDENTITIES:
         return inputs
     moving = [place for place, value in enumerate(inputs) if _moves(value)]
     # A loop over the point may hand the indices that it counted to a loop over the direction.
@@ -119,7 +119,7 @@ def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
         return [union(values, shape) for shape, *values in zip(shapes, *branches, strict=True)]
     if terms := _terms(eqn, inputs, moving):
         return [union(terms, shapes[0])]
-    if name in _COPIES and _has_constant_indices(eqn, inputs):
+    if name in COPIES and _has_constant_indices(eqn, inputs):
         return rules.moved(eqn, inputs)
     totals = [inputs[place].summed(range(len(inputs[place].shape))) for place in moving]
     return [union(totals, shape) for shape in shapes]
@@ -138,7 +138,7 @@ def _supports(eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
         results = [(np.logical_and if name == "mul" else np.logical_or)(*masks)]
     elif name == "dot_general":
         results = [rules.product_of_masks(eqn, masks)]
-    elif name in _COPIES and _has_constant_indices(eqn, inputs):
+    elif name in COPIES and _has_constant_indices(eqn, inputs):
         triples = zip(masks, inputs, eqn.invars, strict=True)
         results = rules.run(eqn, [m if rules.is_float(var.aval) else v for m, v, var in triples])
     else:

@@ -169,7 +169,9 @@ class StandardForm(Record):
         objective, eq, ineq, v, f = self.traced(x, self.data, self.constants)
         equations, g, h = self.traced.pairs.rows(v, f, auxiliary)
         if spares_infinite:  # a row with an infinite limit always holds, and must not spread NaN
-            ineq = jnp.where(ineq == -jnp.inf, -1, ineq)
+            # A huge limit counts as infinite, though a point beyond it must not pass as feasible.
+            is_idle = self.traced.has_no_limit(self.data, self.constants) & (ineq < 0)
+            ineq = jnp.where(is_idle | (ineq == -jnp.inf), -1, ineq)
         return objective.reshape(()), join([eq, equations, ineq, -g, -h])
 
     def linearize(self, x: Array, y: Array) -> Linearization:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import join
+from degenjax._problem import without_huge
 from degenjax._support._internals import any_traced, is_traced
 from degenjax._support._pytree import Record, children_with, node_count, static
 
@@ -152,6 +153,7 @@ def flat_bounds(bounds: Any, x: Any, params: Any) -> Bounds:
         _flat_side(call(side, "bounds", params) if callable(side) else side, x, default)
         for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
+    lower, upper = without_huge(lower, upper)
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
         wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
         if wrong.size:
@@ -212,7 +214,8 @@ def _flat_side(side: Any, x: Any, default: float, subject: str = "`bounds` do") 
         ]
 
     try:
-        return xp.concatenate(spread(side, x))
+        with np.errstate(over="ignore"):  # a huge limit may be infinite in float32
+            return xp.concatenate(spread(side, x))
     except (TypeError, ValueError) as error:
         shapes = jax.tree.map(np.shape, x)
         raise ValueError(f"{subject} not broadcast against x of shape {shapes}.") from error

@@ -12,14 +12,16 @@ from jax import Array
 
 from degenjax._model._hoisting import Hoisted
 from degenjax._model._inputs import NUMERIC, Shapes, call, flatten
+from degenjax._model._limits import has_no_limit
 from degenjax._model._modes import with_both_modes
 from degenjax._model._pairs import PairLayout
 from degenjax._model._snapshots import Snapshots
 from degenjax._model._vectorize import vectorized
 from degenjax._problem import Box, Problem, boxes, has_groups
-from degenjax._support._internals import checked_axes, run_program, varying
+from degenjax._support._internals import Program, checked_axes, run_program, varying
 
 _TRACES_PER_PROBLEM = 8
+_INEQ = 2  # the place of `ineq` among the functions
 _SPARSE_FROM = 0.3  # the share of zeros in a matrix
 
 
@@ -36,8 +38,8 @@ class Traced:
         embedded: The arrays that stay inside the functions. An edit of one makes all this void.
     """
 
-    def __init__(self, functions: list[Callable[..., Array]], shapes: Any, limits: Any, read: Any):
-        self._functions = functions
+    def __init__(self, programs: list[Program], shapes: Any, limits: Any, read: Any):
+        self._functions, self._ineq = [*map(_as_function, programs)], programs[_INEQ]
         self.variables, self.eq, self.ineq, self.g, self.h = shapes
         self.pairs = PairLayout(*limits)
         self.read: list[int] = read
@@ -49,7 +51,11 @@ class Traced:
 
     def __call__(self, x: Array, data: Sequence[Any], constants: Sequence[Any]) -> list[Array]:
         x, data, constants = varying(x), varying(data), jax.lax.stop_gradient(constants)
-        return [f(x, data, own) for f, own in zip(self._functions, constants, strict=True)]
+        return [f(x, *data, *own) for f, own in zip(self._functions, constants, strict=True)]
+
+    def has_no_limit(self, data: Sequence[Any], constants: Sequence[Any]) -> Any:
+        """Marks the rows of `ineq` whose limit stands for none."""
+        return has_no_limit(self._ineq, *jax.lax.stop_gradient([*varying(data), *constants[_INEQ]]))
 
 
 class _Trace(NamedTuple):
@@ -151,8 +157,8 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
     )
     if (traced := _IN_USE.get(key)) is None or not traced.embedded.are_current:
         data = [*(numbers[i] for i in read), *tracers.values()]
-        functions = [_bound(*pair, read, x, data) for pair in zip(parts, links, strict=True)]
-        traced = _IN_USE[key] = Traced(functions, shapes, limits, read)
+        programs = [_bound(*pair, read, x, data) for pair in zip(parts, links, strict=True)]
+        traced = _IN_USE[key] = Traced(programs, shapes, limits, read)
         traced.data_types = [*map(_type_of, data)]
         traced.constant_types = [[*map(_type_of, part.constants)] for part in parts]
         traced.zeros, traced.has_effects = zeros, any(part.has_effects for part in parts)
@@ -176,7 +182,7 @@ def _known_zeros(array: np.ndarray) -> np.ndarray | None:
 
 def _bound(
     part: Hoisted, links: Sequence[int], read: list[int], x: Any, data: list[Any]
-) -> Callable[..., Array]:
+) -> Program:
     """One function, of all the data and its own constants. It keeps no hold on their values."""
     count = len(data)
 
@@ -186,9 +192,11 @@ def _bound(
         return part([inputs[len(read) + link] for link in links], inputs[count:], x, *numbers)
 
     arguments = x, *data, *part.constants
-    program = vectorized(jax.make_jaxpr(flat)(*arguments), *arguments)
-    function = with_both_modes(lambda *inputs: run_program(program, *inputs)[0], program)
-    return lambda x, data, constants: function(x, *data, *constants)
+    return vectorized(jax.make_jaxpr(flat)(*arguments), *arguments)
+
+
+def _as_function(program: Program) -> Callable[..., Array]:
+    return with_both_modes(lambda *inputs: run_program(program, *inputs)[0], program)
 
 
 def _check_sizes(objective: Any, g: list[Any], h: list[Any]) -> None:
