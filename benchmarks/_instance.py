@@ -10,6 +10,7 @@ import time
 import jax
 import numpy as np
 from _peers import FEASIBLE, PeerModel
+from _recheck import recheck
 
 import degenjax as dj
 
@@ -99,6 +100,11 @@ def measure(row, options):
         yield {"b_stationary": None}
         _kill_after(options.seconds)
         yield {"b_stationary": dj.certify(model.problem, x).b_stationary}
+    if solution.success and options.recheck:
+        yield {"recheck": {"successes": 1, "killed": 1}}
+        _kill_after(2 * options.seconds)
+        most = options.most_certified if x.size <= options.certify_up_to else 0
+        yield {"recheck": dict(recheck(problem, solution, None, most))}
 
 
 def measure_peer(row, options):

@@ -24,6 +24,7 @@ from pathlib import Path
 import numpy as np
 from _instance import measure, measure_peer
 from _peers import FEASIBLE
+from _recheck import add_arguments, print_rechecks
 from _report import print_row, print_table
 
 _SIZES = (("up to 30", 0, 30), ("31 to 300", 31, 300), ("above 300", 301, np.inf))
@@ -47,6 +48,7 @@ def parse_arguments():
         "--peer-results", type=Path, help="the same for the peer, with these starts"
     )
     parser.add_argument("--plot", type=Path, help="where to save the performance profile")
+    add_arguments(parser)
     return parser.parse_args()
 
 
@@ -195,6 +197,8 @@ def main():
         for row in rows
     ]
     summarize(records, bool(peers))
+    if options.recheck:
+        print_rechecks({r["name"]: r["recheck"] for r in records if "recheck" in r})
     if options.plot:
         plot_profile([r for r in records if r["scored"]], options.peer, options.plot)
 

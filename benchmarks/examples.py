@@ -7,9 +7,11 @@ In the second run each start has its own random rotation and shift of the variab
 """
 
 import argparse
+import collections
 
 import jax
 import numpy as np
+from _recheck import add_arguments, print_rechecks, recheck
 
 import degenjax as dj
 
@@ -31,9 +33,9 @@ def in_frame(problem):
     return dj.Problem(moved(problem.objective), moved(problem.eq), moved(problem.ineq), pairs)
 
 
-def measure(example, problem, count):
+def measure(example, problem, options, rechecked):
     """For the plain and the rotated run: the share of starts that count, and the mean steps."""
-    random, n = np.random.default_rng(0), example.x0.size
+    random, n, count = np.random.default_rng(0), example.x0.size, options.starts
     starts = random.uniform(*example.box, (count, n))
     plain = np.tile(np.eye(n), (count, 1, 1)), np.zeros((count, n))
     rotated = np.linalg.qr(random.normal(size=(count, n, n)))[0], random.uniform(-5, 5, (count, n))
@@ -41,6 +43,9 @@ def measure(example, problem, count):
     for q, b in (plain, rotated):
         z = np.einsum("kij,ki->kj", q, starts - b)
         found = dj.sweep(problem, z, (q, b), params_axis=0, chunk_size=count).solutions
+        if options.recheck:
+            most = options.most_certified and -(-options.most_certified // 2)
+            rechecked.update(recheck(problem, found, (q, b), most))
         x = np.einsum("kij,kj->ki", q, found.x) + b
         error = np.abs(x[:, None] - example.solutions).max(axis=2).min(axis=1)
         near = error <= (_LOOSE.get(example.name, 1e-8) if example.isolated else np.inf)
@@ -53,18 +58,21 @@ def main():
     parser.add_argument("--names", nargs="+", default=names)
     parser.add_argument("--starts", type=int, default=1000)
     parser.add_argument("--as-printed", action="store_true", help="pairs as the papers' products")
+    add_arguments(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"{'example':14} {'as stated':>18} {'rotated':>18}")
-    shares = []
+    shares, rechecks = [], collections.defaultdict(collections.Counter)
     for example in map(dj.problems.get, options.names):
         problem = example.problem if options.as_printed else example.mpcc or example.problem
-        runs = list(measure(example, problem, options.starts))
+        runs = list(measure(example, problem, options, rechecks[example.name]))
         cells = (f"{share:7.1%} {steps:4.0f} steps" for share, steps in runs)
         print(f"{example.name:14}", *cells, flush=True)
         shares.append([share for share, _ in runs])
         jax.clear_caches()
     print(f"{'least':14}", *(f"{share:7.1%}{'':11}" for share in np.min(shares, axis=0)))
+    if options.recheck:
+        print_rechecks(rechecks)
 
 
 if __name__ == "__main__":

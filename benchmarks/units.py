@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from _recheck import add_arguments, print_rechecks, recheck
 from _report import print_row, print_table
 from _workloads import WARM, Ipopt, Model, load, problem_of
 
@@ -107,8 +108,8 @@ class Referee:
         return "another" if solved and np.abs(x - nearest).max() <= FALSE else "false"
 
 
-def measure(case, options):
-    """Yields the decades, the solver and the count of each verdict."""
+def measure(case, options, rechecked):
+    """Yields the decades, the solver and the count of each verdict. Adds to `rechecked`."""
     n, ones = case.start.size, np.ones(sum(case.sizes()))
     problem = case.restated(case.problem)
     whole, model = (Model(p, case.start, ones) for p in (problem, case.restated(case.for_peer)))
@@ -118,6 +119,9 @@ def measure(case, options):
         factors = 10 ** random.uniform(-decades, decades, (options.runs, ones.size))
         starts = case.start * factors[:, :n]
         found = dj.sweep(problem, starts, factors, params_axis=0, progress=False).solutions
+        if options.recheck:
+            most = options.most_certified and -(-options.most_certified // len(options.decades))
+            rechecked.update(recheck(problem, found, factors, most))
         runs = {
             "degenjax": zip(np.asarray(found.x), np.asarray(found.success), strict=True),
             "IPOPT": map(peer.solve, starts, factors),
@@ -138,10 +142,11 @@ def main():
     parser.add_argument("--decades", type=float, nargs="+", default=[4, 8])
     parser.add_argument("--runs", type=int, default=64, help="for each problem and range")
     parser.add_argument("--seed", type=int, default=0)
+    add_arguments(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    totals = collections.defaultdict(collections.Counter)
+    totals, rechecks = (collections.defaultdict(collections.Counter) for _ in range(2))
     columns = [f"{s}, 1e±{d:g}" for d in options.decades for s in ("degenjax", "IPOPT")]
     print_table(f"Right (false) of {options.runs} runs", ["Problem", "Variables", *columns])
     for name in options.names:
@@ -150,7 +155,7 @@ def main():
         else:
             case = Case.of_file(options.macmpec / f"{name}.nl")
         cells = []
-        for decades, solver, counts in measure(case, options):
+        for decades, solver, counts in measure(case, options, rechecks[name]):
             totals[f"1e±{decades:g}", solver] += counts
             cells.append(f"{counts['right']} ({counts['false']})")
         print_row([name, case.start.size, *cells])
@@ -159,6 +164,8 @@ def main():
         ["Factors", "Solver", *map(str.capitalize, _VERDICTS)],
         ([*key, *(f"{c[v] / c.total():.1%}" for v in _VERDICTS)] for key, c in totals.items()),
     )
+    if options.recheck:
+        print_rechecks(rechecks)
 
 
 if __name__ == "__main__":

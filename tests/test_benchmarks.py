@@ -6,6 +6,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 casadi = pytest.importorskip("casadi")
 
@@ -51,3 +52,22 @@ def test_scoring_without_targets(module, ours, peer, verdicts):
     found = module("collection").score({"variables": 2}, plain | ours, plain | peer, 120, False)
     keys = "hit", "peer_hit", "false_success", "false_infeasible"
     assert {key for key in keys if found[key]} == verdicts
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_random_programs_are_what_they_are_built_to_be(module, precision):
+    verdicts, random = module("verdicts"), np.random.default_rng(0)
+    for kind, status in zip(verdicts.TRUTHS, (0, 3, 2, 2), strict=True):
+        for n in (4, 10) * 10:
+            data, best = verdicts.draw(random, kind, False, n, precision)
+            found = linprog(*data[1:], bounds=(None, None), options={"presolve": False})
+            assert found.status == status
+            assert status or verdicts.is_solution(found.x, data, best, 1e-7)
+
+
+def test_the_closed_forms_of_the_far_starts_are_where_ipopt_stays(module):
+    far_starts = module("far_starts")
+    for case in far_starts.CASES:
+        if case.solution:
+            (run,) = far_starts.peer_runs(case.problem, np.array([case.solution]) + 0.1)
+            assert case.verdict(*run) == "right", case.name
