@@ -4,33 +4,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._algebra import column, reductions, split
+from degenjax._algebra import Matrix, column, pick, reductions, split
+from degenjax._engine._optimality import Yardsticks, forces, yardsticks
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization
 from degenjax._support._pytree import Record
+
+# A slack is compared with this many natural lengths, and a force with that share of the curvature.
+_LENGTHS, _CURVATURE = 100.0, 1e-3
 
 
 class ActiveSet(Record):
     """Masks over all constraints, stacked as [rows; lower bounds; upper bounds].
 
     Attributes:
-        unit: The factor that gives a constraint a gradient of size one, unless it vanishes.
-        slack: The distance from each constraint, in those units.
-        force: Its multiplier, in those units and relative to the objective's gradient.
-        margin: The size below which a slack, a force or a singular value counts as zero.
-        size: That of the objective's gradient, and `stiffness` that of the Hessian, in units.
+        slack: The distance from each constraint, relative to its yardstick.
+        force: Its multiplier, as a share of the Lagrangian's gradient.
+        margin: The size below which a slack or a force counts as zero.
         held: The constraints that stay active under a small change: equations, the zero side
             of a pair whose other side is positive, and whatever has a multiplier.
         touching: The constraints that are active, held or not.
         biactive: The sides of the pairs of which both sides are active.
     """
 
-    unit: Array
     slack: Array
     force: Array
     margin: Array
-    size: Array
-    stiffness: Array
     held: Array
     touching: Array
     biactive: Array
@@ -45,6 +44,11 @@ def blocks(form: StandardForm, stacked: Array) -> tuple[Array, Array, Array]:
 def stack_values(form: StandardForm, x: Array, rows: Array) -> Array:
     """The values of all constraints, negative where there is room."""
     return jnp.concatenate([rows, form.lower - x, x - form.upper])
+
+
+def stack_multipliers(y: Array, net: Array) -> Array:
+    """The multipliers of all constraints, where `net` is `z_lower − z_upper`."""
+    return jnp.concatenate([y, net, -net])
 
 
 def partners(form: StandardForm, stacked: Array) -> Array:
@@ -63,20 +67,11 @@ def equations(form: StandardForm, active: ActiveSet) -> Array:
 def identify(form: StandardForm, point: Iterate, local: Linearization) -> ActiveSet:
     """Reads the active set off a point that passed the final test."""
     # Errors in x and y exceed the residual by a condition number, so leave room above `tol`.
-    margin = form.tol**0.75
-    units = form.units
-    norms = local.jacobian.row_norms(units.x)
-    norms = jnp.where(norms > margin * units.rows, norms, units.rows)
-    unit = 1 / jnp.concatenate([norms, units.x, units.x])
-    slope, stiffness = reductions(
-        [units.x * jnp.abs(local.gradient), units.x * (abs(local.hessian.finite()) @ units.x)]
-    )
-    size = jnp.maximum(slope, jnp.minimum(units.objective, jnp.maximum(1, stiffness)))
-    stiffness = jnp.maximum(stiffness, margin * size)
-    values = stack_values(form, point.x, local.rows)
-    net = point.z_lower - point.z_upper
-    force = jnp.concatenate([point.y, net, -net]) / unit / size
-    slack = -values * unit
+    margin, sticks = form.tol**0.75, _sharpened(form, point, local)
+    slack = -stack_values(form, point.x, local.rows)
+    slack /= jnp.concatenate([sticks.rows, sticks.x, sticks.x])
+    net = (point.z_lower - point.z_upper) / sticks.slopes
+    force = stack_multipliers(forces(point, local, sticks), net)
 
     index = column(np.arange(len(slack)), slack)
     in_pair = (index >= form.n_eq + form.n_ineq) & (index < form.m)
@@ -85,7 +80,7 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
     # However small a side's gradient is, the nearer side of a pair is active.
     touching |= in_pair & (slack <= partners(form, slack))
     biactive = touching & partners(form, touching)
-    active = ActiveSet(unit, slack, force, margin, size, stiffness, pushing, touching, biactive)
+    active = ActiveSet(slack, force, margin, pushing, touching, biactive)
 
     # Equal bounds are one constraint, which is always held.
     fixed, no = form.lower == form.upper, jnp.zeros_like(point.y, bool)
@@ -93,6 +88,49 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
     pins = pinned & jnp.concatenate([no, net >= 0, net < 0])
     held = pushing | pins | equations(form, active)
     return active.replace(held=held, touching=held | (touching & ~pinned))
+
+
+def _sharpened(form: StandardForm, point: Iterate, local: Linearization) -> Yardsticks:
+    """The final test's yardsticks, in which a variable at zero has the size that the others imply.
+
+    That test takes it to be of size one. In other units a slack or a force that decides the
+    derivative would then pass for zero. Its natural length is the step at which it matters as
+    much as the other variables do, in a row or in the objective.
+    """
+    sticks, position, slope = yardsticks(form, point, local), abs(point.x), abs(local.gradient)
+    jacobian, curvature = abs(local.jacobian.finite()), jnp.abs(_diagonal(local.hessian.finite()))
+    terms = slope + jnp.abs(point.y) @ jacobian + curvature * position
+    (work,) = reductions([position * terms])
+    work = jnp.where(work > form.tol**1.25, work, 1)  # Less may be nothing but the point's error.
+    bend = jnp.sqrt(work * curvature)
+    by_rows = (jacobian @ position) @ jacobian.replace(values=_reciprocal(jacobian.values))
+    by_rows = jnp.maximum(position, by_rows)
+    length = _LENGTHS * jnp.maximum(by_rows, work * _reciprocal(slope + bend))
+    length = jnp.maximum(length, float(jnp.finfo(form.dtype).eps) ** 0.625)
+    rows, width = jacobian @ length, jnp.minimum(sticks.x, length)
+
+    in_rows = column(np.isin(np.arange(form.n), jacobian.pattern.columns), position)
+    slopes = terms + jnp.where(in_rows & (curvature == 0), work / by_rows, bend)
+    slopes = jnp.where(slopes > 0, jnp.minimum(sticks.slopes, slopes), sticks.slopes)
+    return Yardsticks(
+        width,
+        jnp.where(rows > 0, jnp.minimum(sticks.rows, rows), sticks.rows),
+        slopes + _CURVATURE * curvature * width,
+    )
+
+
+def _reciprocal(magnitudes: Array) -> Array:
+    return jnp.where(magnitudes > 0, 1 / magnitudes, 0)
+
+
+def _diagonal(matrix: Matrix) -> Array:
+    pattern, values = matrix.pattern, matrix.values
+    entries = np.flatnonzero(pattern.rows == pattern.columns)
+    if not entries.size:
+        return jnp.zeros((pattern.shape[0], *values.shape[1:]), values.dtype)
+    places = np.full(pattern.shape[0], -1)
+    places[pattern.rows[entries]] = entries
+    return jnp.where(column(places >= 0, values), pick(values, places.clip(0)), 0)
 
 
 def held_bounds(form: StandardForm, held: Array, otherwise: Array) -> Array:

@@ -24,6 +24,35 @@ class Solved(NamedTuple):
     redundant: Array
 
 
+class Scaling(NamedTuple):
+    """What conditions the linear algebra, in the method's units.
+
+    Attributes:
+        unit: The factor that gives each constraint a gradient of size one, unless it vanishes.
+        vanishing: Marks the rows that have neither a gradient nor a force to speak of.
+        size: That of the objective's gradient, as `stiffness` is that of the Hessian.
+    """
+
+    unit: Array
+    vanishing: Array
+    size: Array
+    stiffness: Array
+
+    @classmethod
+    def of(cls, form: StandardForm, local: Linearization, active: ActiveSet) -> "Scaling":
+        units, margin = form.units, active.margin
+        # A steep start must not make a row look flat.
+        norms, usual = local.jacobian.row_norms(units.x), jnp.minimum(1, units.rows)
+        vanishing = ~(norms > margin * usual) & ~(jnp.abs(active.force[: form.m]) > margin)
+        norms = jnp.where(vanishing, jnp.sqrt(margin) * usual, norms)
+        slope, stiffness = reductions(
+            [units.x * jnp.abs(local.gradient), units.x * (abs(local.hessian.finite()) @ units.x)]
+        )
+        size = jnp.maximum(slope, jnp.minimum(units.objective, jnp.maximum(1, stiffness)))
+        unit = 1 / jnp.concatenate([norms, units.x, units.x])
+        return cls(unit, vanishing, size, jnp.maximum(stiffness, margin * size))
+
+
 class _Iteration(Record):
     """The residual r of z for the `load`, and the last direction p with its image q."""
 
@@ -55,8 +84,10 @@ class Projected:
             local.jacobian.finite(),
         )
         rows, at_lower, at_upper = blocks(form, active.held)
-        free, units, stiffness = ~(at_lower | at_upper), form.units.x, active.stiffness
-        unit, eps = jnp.where(rows, active.unit[: form.m], 0), float(jnp.finfo(form.dtype).eps)
+        self.scaling = Scaling.of(form, local, active)
+        free, units, stiffness = ~(at_lower | at_upper), form.units.x, self.scaling.stiffness
+        unit = jnp.where(rows, self.scaling.unit[: form.m], 0)
+        eps = float(jnp.finfo(form.dtype).eps)
         # Residuals are measured in terms in which the entries of K are at most about one.
         self._to_loads = jnp.concatenate([jnp.where(free, units / stiffness, 0), unit])
         delta = 3 * eps**0.5

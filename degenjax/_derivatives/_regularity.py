@@ -15,7 +15,15 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import column, reductions
-from degenjax._derivatives._active import ActiveSet, held_bounds, identify, stack_values
+from degenjax._derivatives._active import (
+    ActiveSet,
+    equations,
+    held_bounds,
+    identify,
+    partners,
+    stack_multipliers,
+    stack_values,
+)
 from degenjax._derivatives._projected import Projected
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
@@ -28,6 +36,8 @@ Path = Callable[[StandardForm, Array], StandardForm]
 # The relative change in the derivative that one more Newton step may cause. Near a singular
 # solution it is of order one, however small the residual is.
 _LARGEST_DRIFT = 0.01
+# That step goes only so far to a held bound, on which a derivative may be infinite.
+_TOWARDS_BOUNDS = 0.9
 # The relative length of the probe: long enough for terms up to fifth order to exceed rounding.
 _PROBE_LENGTH = 0.01
 
@@ -57,19 +67,16 @@ def examine(
         is_bound = column(np.arange(len(wrong)), wrong) >= form.m
         wrong |= is_bound & active.held & ~(active.force > active.margin)
 
-    # A constraint also counts as touching if the error in x could account for its slack.
-    # One within the margin that does not touch already is the twin of an equal bound.
-    error = jnp.abs(response.error)
-    reach = jnp.concatenate([abs(local.jacobian) @ error, error, error]) * active.unit
-    touching = active.touching | ((active.slack <= 2 * reach) & (active.slack > active.margin))
-    wrong, loose = reductions([wrong.astype(form.dtype), touching & ~active.held])
+    wrong |= active.held & ~response.active.held
+    active = response.active
+    wrong, loose = reductions([wrong.astype(form.dtype), active.touching & ~active.held])
     smooth, doubtful = (
         ~response.flat & response.settled & (wrong == 0),
         response.redundant | (loose > 0),
     )
     if form.m == 0:  # distinct bounds never imply each other
         return response.finite, smooth & ~doubtful
-    active, wanted = active.replace(touching=touching), success & smooth & doubtful
+    wanted = success & smooth & doubtful
     lasts = persists(_generic_path, form, point.x, local, active, system, wanted)
     return response.finite, smooth & (lasts | ~doubtful)
 
@@ -108,14 +115,14 @@ class Response(Record):
     """What the projected system does with a generic load.
 
     Attributes:
-        error: The Newton step, which estimates the error in x.
+        active: The active set, without what the error in the point could account for.
         finite: Whether all second derivatives are finite, those in the data included.
-        settled: Whether the response would hardly change after that step.
+        settled: Whether the response would hardly change after a Newton step.
         flat: Whether the Hessian is singular along the held constraints.
         redundant: Whether the held rows are linearly dependent.
     """
 
-    error: Array
+    active: ActiveSet
     finite: Array
     settled: Array
     flat: Array
@@ -131,23 +138,56 @@ def respond(
     system: Projected,
 ) -> Response:
     """Solves for a generic load, and refines the answer with the matrix of the next iterate."""
-    held, unit, units = active.held[: form.m], active.unit[: form.m], form.units.x
+    held, unit, units = active.held[: form.m], system.scaling.unit[: form.m], form.units.x
     y = jnp.where(held, point.y, 0)
-    load, shift = active.stiffness / units * _generic_vector(0, units), _generic_vector(1, y) / unit
-    dx, dy, flat, redundant = system.solve(load, shift, active.margin)
+    load = system.scaling.stiffness / units * _generic_vector(0, units)
+    dx, dy, flat, redundant = system.solve(load, _generic_vector(1, y) / unit, active.margin)
     error, y_error = system.nearly(-local.gradient - y @ local.jacobian, -local.rows)
+    error += _TOWARDS_BOUNDS * (held_bounds(form, active.held, point.x) - point.x)
 
     def change(form: StandardForm, x: Array, y: Array, dx: Array, dy: Array) -> Any:
         # The zero tangent of the data adds nothing, except NaN where a derivative is infinite.
         zero = jnp.zeros_like(form.tol)
         moving = lambda t, *z: lagrange_system(path(form, t).evaluate, *z)  # noqa: E731
-        return jax.jvp(moving, (zero, x, y), (zero, dx, dy))[1]
+        return jax.jvp(moving, (zero, x, y), (zero, dx, dy))
 
-    a, b = form._each(change, form.clip(point.x + error), y + y_error, dx, dy)
-    drift, _ = system.nearly(a - local.hessian @ dx - dy @ local.jacobian, b - local.jacobian @ dx)
-    *checks, drift, size = reductions(sums=[a, b, jnp.abs(drift) / units, jnp.abs(dx) / units])
-    settled = drift <= _LARGEST_DRIFT * size
-    return Response(error, jnp.isfinite(sum(checks)), settled, flat, redundant)
+    x, y = point.x + error, y + y_error
+    (slopes, rows), (a, b) = form._each(change, form.clip(x), y, dx, dy)
+    turn = b - local.jacobian @ dx
+    drift, _ = system.nearly(a - local.hessian @ dx - dy @ local.jacobian, turn)
+    # Each row answers for itself, since a vanishing gradient is small beside any sum.
+    turns = held & (jnp.abs(turn) > _LARGEST_DRIFT * (abs(local.jacobian) @ abs(dx) + 1 / unit))
+    *checks, turns, vanishing, drift, size = reductions(
+        sums=[a, b, turns, held & system.scaling.vanishing, abs(drift) / units, abs(dx) / units]
+    )
+    redundant |= vanishing > 0
+    settled = (drift <= _LARGEST_DRIFT * size) & (turns == 0)
+    after = stack_values(form, x, rows), stack_multipliers(y, slopes)
+    active = _confirmed(form, point, local, active, *after, redundant)
+    return Response(active, jnp.isfinite(sum(checks)), settled, flat, redundant)
+
+
+def _confirmed(
+    form: StandardForm,
+    point: Iterate,
+    local: Linearization,
+    active: ActiveSet,
+    values: Array,
+    multipliers: Array,
+    redundant: Array,
+) -> ActiveSet:
+    """A slack or a multiplier is zero if a Newton step takes half of it away, in any units."""
+    before = stack_values(form, point.x, local.rows)
+    # One within the margin that does not touch already is the twin of an equal bound.
+    touching = active.touching | ((values > before / 2) & (active.slack > active.margin))
+    fades = multipliers / stack_multipliers(point.y, point.z_lower - point.z_upper) < 0.5
+    fixed = form.lower == form.upper
+    stays = equations(form, active) | jnp.concatenate([jnp.zeros_like(point.y, bool), fixed, fixed])
+    # Among dependent rows the step in the multipliers means nothing.
+    held = active.held & (stays | redundant | ~fades)
+    return active.replace(
+        held=held, touching=touching, biactive=touching & partners(form, touching)
+    )
 
 
 class _Probe(Record):
@@ -172,8 +212,9 @@ def persists(
     constraint, the redundancy lasts. This one test rejects inconsistent perturbations, a rank
     that is not constant, and weakly active constraints that no held ones imply.
     """
-    units = form.units.x
-    size, slack = reductions([jnp.abs(x) / units, jnp.where(active.held, jnp.abs(active.slack), 0)])
+    units, unit = form.units.x, system.scaling.unit
+    offset = stack_values(form, x, local.rows) * unit
+    size, slack = reductions([jnp.abs(x) / units, jnp.where(active.held, jnp.abs(offset), 0)])
     size = jnp.maximum(1, size)
     allowed = float(jnp.finfo(form.dtype).eps) ** 0.75 * size + 2 * slack
     shortest = jnp.sqrt(10 * allowed / size)
@@ -195,8 +236,8 @@ def persists(
         rows = values[: form.m]
         if form.bounds.lower is not None or form.bounds.upper is not None:
             rows += local.jacobian @ outside
-        change = jnp.concatenate([rows, values[form.m :]]) * active.unit
-        change = jnp.where(active.touching, change + jnp.where(active.held, 0, active.slack), 0)
+        change = jnp.concatenate([rows, values[form.m :]]) * unit
+        change = jnp.where(active.touching, change - jnp.where(active.held, 0, offset), 0)
         dx, _ = system.nearly(jnp.zeros_like(x), -rows)
         misfit, moved = reductions(
             [

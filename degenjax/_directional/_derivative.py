@@ -113,18 +113,16 @@ def _derivative(form: StandardForm, solution: Solution, rates: dict[int, Any], b
     point = form.iterate(solution.x, solution.multipliers)
     local = form._derivatives(point.x, point.y)
     form = with_units(form, point.x, local)
-    active = identify(form, point, local)
-    exists = solution.success & _is_regular(form, point, local, active)
-    d = Linearized(path, form, point, local, active).solve(exists)
+    active, is_regular = _examined(form, point, local)
+    d = Linearized(path, form, point, local, active).solve(solution.success & is_regular)
     return form.traced.variables.unflatten(d)
 
 
-def _is_regular(
-    form: StandardForm, point: Iterate, local: Linearization, active: ActiveSet
-) -> Array:
-    """Whether the held constraints have constant rank, so that linearizing them loses nothing."""
+def _examined(form: StandardForm, point: Iterate, local: Linearization) -> tuple[ActiveSet, Array]:
+    """The active set, and whether its rank is constant, so that linearizing it loses nothing."""
+    active = identify(form, point, local)
     system = Projected(form, local, active)
     response = respond(lambda form, _: form, form, point, local, active, system)
     held = active.replace(touching=active.held)
     lasts = persists(lambda form, _: form, form, point.x, local, held, system, response.redundant)
-    return response.finite & response.settled & (lasts | ~response.redundant)
+    return response.active, response.finite & response.settled & (lasts | ~response.redundant)

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import max_norm
-from degenjax._derivatives._active import ActiveSet, blocks, equations, stack_values
+from degenjax._derivatives._active import (
+    ActiveSet,
+    blocks,
+    equations,
+    stack_multipliers,
+    stack_values,
+)
+from degenjax._derivatives._projected import Scaling
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
 from degenjax._problem import Problem
@@ -59,10 +66,14 @@ class Linearized:
     ) -> None:
         self.path, self.form, self.x, self.local, self.active = path, form, point.x, local, active
         self.zero, self.units = jnp.zeros((), form.dtype), form.units.x
+        scaling = Scaling.of(form, local, active)
+        self.unit, self.size = scaling.unit, scaling.size
+        multipliers = stack_multipliers(point.y, point.z_lower - point.z_upper)
+        self.force = jnp.where(active.held, multipliers / self.unit / self.size, 0)
         # Equal bounds may part, so both take part.
         pinned = jnp.pad(jnp.tile(form.lower == form.upper, 2), (form.m, 0))
         self.touching = active.touching | pinned
-        shift = _rate(lambda t: self._evaluate(t, self.x)[1], self.zero) * active.unit
+        shift = _rate(lambda t: self._evaluate(t, self.x)[1], self.zero) * self.unit
         stiffness, load = self._stiffness(local), max_norm(self._load(point.y))
         bend = jnp.where(stiffness > 0, load / _or_one(stiffness), 0)
         self.length = _or_one(jnp.maximum(max_norm(shift), bend))
@@ -75,7 +86,7 @@ class Linearized:
         and one of those branches has no excess, no other branch can do better.
         """
         form, active = self.form, self.active
-        *_, g, h = form.split(jnp.where(active.held, active.force, 0)[: form.m])
+        *_, g, h = form.split(self.force[: form.m])
         biactive = form.split(active.biactive[: form.m])[2]
         idle = biactive & (g == 0) & (h == 0)
         bits = jnp.where(idle, jnp.cumsum(idle), jnp.sum(idle) + jnp.cumsum(biactive & ~idle)) - 1
@@ -110,10 +121,10 @@ class Linearized:
     def _branch(self, is_equation: Array) -> _Branch:
         """The linear program, then the quadratic one. They share a loop, to compile one solve."""
         form, active = self.form, self.active
-        size = active.size
+        size = self.size
 
         def stage(force: Array, is_quadratic: Array) -> tuple[Array, tuple[Any, ...]]:
-            y = (force * active.unit * size)[: form.m]
+            y = (force * self.unit * size)[: form.m]
             local, load = form._derivatives(self.x, y), self._load(y) / self.length
             scale = _or_one(jnp.maximum(self._stiffness(local), max_norm(load)))
 
@@ -133,13 +144,13 @@ class Linearized:
                 found.infeasibility,
             )
 
-        given = jnp.where(active.held, active.force, 0)
-        force, (d, value, success, violation) = jax.lax.scan(stage, given, jnp.array([False, True]))
+        stages = jnp.array([False, True])
+        force, (d, value, success, violation) = jax.lax.scan(stage, self.force, stages)
         d = d[1] * self.length * self.units
 
         def lagrangian(t: Array) -> Array:
             objective, values = self._evaluate(t, self.x + t * d)
-            return objective + (force * active.unit * size) @ values
+            return objective + (force * self.unit * size) @ values
 
         unsolved = jnp.where(violation[0] > active.margin, jnp.inf, jnp.nan)
         curvature = _rate(lambda t: _rate(lagrangian, t), self.zero)
@@ -163,7 +174,7 @@ class Linearized:
 
     def _linearized(self, d: Array) -> Array:
         d = self.units * d
-        change = jnp.concatenate([self.local.jacobian @ d, -d, d]) * self.active.unit
+        change = jnp.concatenate([self.local.jacobian @ d, -d, d]) * self.unit
         return jnp.where(self.touching, change + self.shift, 0)
 
     def _evaluate(self, t: Array, x: Array) -> tuple[Array, Array]:
