@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from degenjax._certify._budget import Budget, Undecided
+from degenjax._certify._confirmation import confirmed_multiplier
 from degenjax._certify._linear_program import RESOLUTION, least_multiplier
 from degenjax._certify._point import Point
 
@@ -91,10 +92,23 @@ def _derivatives(point: Point, tol: float, budget: Budget) -> tuple[sparse.csr_a
 def _distances(point: Point, jacobian: sparse.csr_array, bending: np.ndarray) -> np.ndarray:
     """The signed distance to the zero of each row: the root d of |c| = ‖∇c‖ d + bending d²/2."""
     rounding = SAFETY * np.finfo(point.form.dtype).eps * (abs(jacobian) @ np.abs(point.x))
-    values = np.clip(np.abs(point.rows) - rounding, 0, 1e100)
+    values = np.maximum(np.abs(point.rows) - rounding, 0)
     slopes = _norms(jacobian)
     slopes = (slopes + np.sqrt(slopes**2 + 2 * bending * values)) / 2
     return np.sign(point.rows) * values / np.where(slopes > 0, slopes, 1)
+
+
+def _is_confirmed(point: Point, y: np.ndarray, limit: float, budget: Budget) -> bool:
+    """Whether the final test passes with `y`, or with some other multiplier.
+
+    A barrier leaves a slack and its multiplier both at the root of its error, so those may reach
+    `limit`. Where the user has given the sizes, the radius in them has already decided that.
+    """
+    verdict = point.judge(y)
+    is_near = verdict.residual <= limit or point.form.scale is not None
+    if is_near and verdict.imbalance <= point.tol:
+        return True
+    return confirmed_multiplier(point, y, budget) is not None
 
 
 def identify(point: Point, tol: float, budget: Budget) -> ActiveSet:
@@ -102,6 +116,7 @@ def identify(point: Point, tol: float, budget: Budget) -> ActiveSet:
 
     As in Oberlin and Wright (2006), a linear program finds the multiplier with the least sum of
     dual residual and complementarity gap. What error remains decides how near a row must be.
+    Whether the point is stationary is for the final test of `solve` to say.
     """
     jacobian, variation = _derivatives(point, tol, budget)
     gradient, jacobian = jacobian[[0]].toarray()[0], jacobian[1:]
@@ -123,8 +138,7 @@ def identify(point: Point, tol: float, budget: Budget) -> ActiveSet:
     scales = np.where(vanishing, np.where(bending > 0, bending, 1), slopes)
     rows = _scaled(~vanishing / scales, jacobian)
     variation = _scaled(1 / np.append(size, scales), variation)
-    signed = ~point.equality
-    signed[point.pairs] = False
+    signed = point.signed
 
     def fit(chosen: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # The price keeps a multiplier from growing to exploit the noise in its row.
@@ -141,13 +155,23 @@ def identify(point: Point, tol: float, budget: Budget) -> ActiveSet:
     gaps = np.where(active, 0, distances)
     y, residual = fit(gaps < 1, gaps)
     least = max(residual.max(), np.max(gaps * np.abs(y), initial=0))
-    stationary = least <= tol + noise(y, primal_error)
     margin = max(floor, RESOLUTION * SAFETY)
+    stationary = least <= tol + noise(y, primal_error)
     if stationary:
         dual_error = np.minimum(gaps, np.abs(y)).max(initial=0)
-        radius, active = near(max(primal_error, dual_error))
-        if np.any(y[~active]):
-            y, residual = fit(active, np.zeros_like(gaps))
+        wider, within = near(max(primal_error, dual_error))
+        if np.any(y[~within]):
+            y, residual = fit(within, np.zeros_like(gaps))
+        if stationary := _is_confirmed(point, y * size / scales, limit, budget):
+            radius, active = wider, within
+    elif (proof := confirmed_multiplier(point, y * size / scales, budget)) is not None:
+        # The error is large in the sizes found here, so what counts as zero grows with it.
+        stationary, y = True, proof * scales / size
+        y = np.where(signed, np.maximum(y, 0), y)
+        active |= (y != 0) & (point.judge(proof).slacks <= tol)
+        y[~active] = 0
+        residual = np.abs(gradient + y @ rows)
+    if stationary:
         used = max(primal_error, distances[y != 0].max(initial=0))
         margin = max(min(margin + noise(y, used), limit), margin + 2 * residual.sum())
 

@@ -20,8 +20,7 @@ class Certificate:
 
     Attributes:
         objective: The value at the point.
-        feasible: Whether every constraint holds to the tolerance: relative to its terms if they
-            are small, and else absolutely or to a few roundings.
+        feasible: Whether every constraint holds to the tolerance, by the final test of `solve`.
         infeasibility: The largest violation of a row, a bound or `min(G, H) = 0`.
         stationarity: The strongest class over all multipliers. Without pairs, a KKT point is S.
         b_stationary: Whether no feasible direction of the linearized problem descends.

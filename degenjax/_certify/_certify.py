@@ -36,8 +36,8 @@ def certify(
     """Says what the point `x` is: how stationary, how degenerate, and whether a minimizer.
 
     The point may come from any solver, and needs no multipliers. This function runs on the host,
-    so it cannot be called under `jit`, `vmap` or `grad`. It judges errors by the typical sizes of
-    the variables and the functions, and reports in the user's units.
+    so it cannot be called under `jit`, `vmap` or `grad`. The final test of `solve` decides what is
+    feasible and stationary. The rest is judged by typical sizes, and reported in the user's units.
 
     Args:
         problem: The problem that `x` is meant to solve.
@@ -56,11 +56,11 @@ def certify(
     x = as_floats(x, "x")
     form = StandardForm.of(problem, x, params)
     tol = float((1e-6 if form.dtype == np.float64 else 1e-3) if tol is None else tol)
-    point = Point(form, x, multipliers)
+    point = Point(form.replace(tol=np.asarray(tol, form.dtype)), x, multipliers)
     labels, budget = Labels(point, names), Budget(float(time_limit))
 
     has_units = budget.attempt("every test", point.find_units) is not None
-    found: Findings = {"feasible": point.is_feasible(tol)}
+    found: Findings = {"feasible": point.judge(np.zeros_like(point.given)).feasible}
     if not found["feasible"]:
         found |= {"stationarity": Stationarity.NONE, "b_stationary": False}
     elif has_units and (active := budget.attempt("every test", identify, point, tol)):

@@ -1,6 +1,6 @@
 """A problem at one point, in units in which its variables and functions are of order one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,10 +10,37 @@ from scipy import sparse
 from degenjax._certify._budget import Budget
 from degenjax._certify._sampler import Sampler
 from degenjax._certify._sizes import Sizes, find_sizes
+from degenjax._engine._optimality import Yardsticks, assess, yardsticks
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._solution import Multipliers
 
-_ROW_ROUNDINGS = 8
+_FARTHEST = 1e100  # a limit beyond this is as idle, and would overflow
+
+
+class Verdict(NamedTuple):
+    """What the final test of `solve` makes of a point and a multiplier.
+
+    Attributes:
+        residual: Its residual, as `imbalance` is the part due to the Lagrangian's gradient.
+        slopes: What it divides that gradient by, in the units of the point.
+        slacks: The room that it sees in each row.
+        stakes: The same, weighted by how much a force on that row matters to the objective.
+    """
+
+    feasible: bool
+    passes: bool
+    residual: float
+    imbalance: float
+    slopes: np.ndarray
+    slacks: np.ndarray
+    stakes: np.ndarray
+
+
+def _test(form: StandardForm, iterate: Iterate) -> tuple[Array, Array, Array, Yardsticks]:
+    local = form._derivatives(iterate.x, iterate.y)
+    found, gradient = assess(form, iterate, local), local.lagrangian
+    gradient += iterate.z_upper - iterate.z_lower
+    return found.violation, found.residual, gradient, yardsticks(form, iterate, local)
 
 
 def _flatten(
@@ -31,13 +58,14 @@ class Point:
 
     Attributes:
         equality: Marks the equalities.
+        signed: Marks the inequalities and bounds, whose multipliers are nonnegative.
         pairs: The rows of G and H, one pair to a line.
         given: The multipliers that came with the point.
         infeasibility: The largest violation of a row or of `min(G, H) = 0`; infinite at a NaN.
     """
 
     def __init__(self, form: StandardForm, x: Any, multipliers: Any) -> None:
-        self.form = form
+        self.form, self.tol = form, float(form.tol)
         iterate, lower, upper = jax.tree.map(
             lambda a: np.asarray(a, float), form._jit(_flatten)(form, x, multipliers)
         )
@@ -50,11 +78,13 @@ class Point:
 
         values = self._sampler.values(self._x)
         self.objective = float(values[0])
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             self._rows = self._with_bounds(values[1:], lower - self._x, self._x - upper)
         no = np.zeros(form.n, bool)
         self.equality = self._with_bounds(np.arange(form.m) < form.n_eq, self._fixed, no)
         self.pairs = np.stack(form.split(np.arange(form.m))[2:], axis=1)
+        self.signed = ~self.equality
+        self.signed[self.pairs] = False
         z_lower = iterate.z_lower - np.where(self._fixed, iterate.z_upper, 0)
         self._given = self._with_bounds(iterate.y, z_lower, iterate.z_upper)
         self.infeasibility = np.inf
@@ -69,7 +99,9 @@ class Point:
     def _adopt(self, sizes: Sizes) -> None:
         self._sizes = sizes
         self._row_sizes = self._with_bounds(sizes.functions[1:], sizes.x, sizes.x)
-        self.x, self.rows = self._x / sizes.x, self._rows / self._row_sizes
+        with np.errstate(over="ignore"):
+            rows = np.clip(self._rows / self._row_sizes, -_FARTHEST, _FARTHEST)
+        self.x, self.rows = self._x / sizes.x, rows
         self.given = self._given * self._row_sizes / sizes.functions[0]
 
     def find_units(self, budget: Budget) -> Sizes:
@@ -79,20 +111,24 @@ class Point:
             self._adopt(find_sizes(self._sampler, self._x, self._jacobian, budget))
         return self._sizes
 
-    def is_feasible(self, tol: float) -> bool:
-        """A row holds relative to its terms if they are small, else absolutely or to rounding."""
-        if self.infeasibility == np.inf:
-            return False
-        sizes, terms = self._sizes, np.zeros(self.form.m)
-        reach = np.maximum(np.abs(self._x), sizes.x)
-        if self._jacobian is not None:
-            terms = np.nan_to_num(abs(self._jacobian) @ reach, posinf=0)[1:]
-        rounding = _ROW_ROUNDINGS * np.finfo(self.form.dtype).eps
-        allowed = np.maximum(
-            tol * np.minimum(1, self._with_bounds(sizes.terms[1:], sizes.x, sizes.x)),
-            rounding * self._with_bounds(terms, reach, reach),
+    def judge(self, y: np.ndarray) -> Verdict:
+        """Runs the final test with the multiplier `y`."""
+        form, sizes = self.form, self._sizes
+        violation, residual, gradient, sticks = jax.tree.map(
+            lambda a: np.asarray(a, float), form._jit(_test)(form, self._iterate(y))
         )
-        return bool(self.violation(self._rows / allowed).max(initial=0) <= 1)
+        stake = np.maximum(1, sticks.slopes / max(1, abs(self.objective)))
+        with np.errstate(all="ignore"):
+            slacks = -self._rows / self._with_bounds(sticks.rows, sticks.x, sticks.x)
+            return Verdict(
+                feasible=bool(self.infeasibility < np.inf and violation <= self.tol),
+                passes=bool(residual <= self.tol),
+                residual=float(residual),
+                imbalance=float(np.max(np.abs(gradient) / sticks.slopes)),
+                slopes=sticks.slopes * sizes.x / sizes.functions[0],
+                slacks=slacks,
+                stakes=slacks * self._with_bounds(np.ones(form.m), stake, stake),
+            )
 
     def violation(self, rows: np.ndarray) -> np.ndarray:
         """How far each of these row values is from feasible. A pair's gap is on its nearer side."""
@@ -138,11 +174,13 @@ class Point:
 
     def as_multipliers(self, y: np.ndarray) -> Multipliers:
         """A multiplier of the rows in the user's own shapes."""
+        return jax.tree.map(np.asarray, self.form.unflatten(self._iterate(y))[1])
+
+    def _iterate(self, y: np.ndarray) -> Iterate:
         y = y * self._sizes.functions[0] / self._row_sizes
         y, at_lower, at_upper = np.split(y, np.cumsum([self.form.m, self.has_lower.size]))
         lower, upper = np.zeros((2, self.form.n))
         lower[self.has_lower], upper[self.has_upper] = at_lower, at_upper
         upper = np.where(self._fixed, np.maximum(-lower, 0), upper)
         parts: list[Any] = [self._x, y, np.maximum(lower, 0), upper]
-        iterate = Iterate(*(part.astype(self.form.dtype) for part in parts))
-        return jax.tree.map(np.asarray, self.form.unflatten(iterate)[1])
+        return Iterate(*(part.astype(self.form.dtype) for part in parts))

@@ -26,19 +26,14 @@ _MOST_ROUNDS = 12
 
 
 class Sizes(NamedTuple):
-    """Powers of two for the variables and for `[f; c]`, so that scaling rounds nothing.
-
-    Attributes:
-        terms: The size of the terms of each function, by which a violation is judged.
-    """
+    """Powers of two for the variables and for `[f; c]`, so that scaling rounds nothing."""
 
     x: np.ndarray
     functions: np.ndarray
-    terms: np.ndarray
 
     @classmethod
     def ones(cls, sampler: Sampler) -> "Sizes":
-        return cls(np.ones(sampler.form.n), *np.ones((2, sampler.form.m + 1)))
+        return cls(np.ones(sampler.form.n), np.ones(sampler.form.m + 1))
 
 
 def find_sizes(
@@ -242,6 +237,4 @@ class _Survey:
         if (by_variable := changes[[0]].data).size:
             # One stiff variable must not hide the slopes of the others.
             functions[0] = np.quantile(by_variable, 0.5, method="lower")
-        functions = _power_of_two(np.where(functions > 0, functions, self.constants))
-        own = np.where(self.constants > 0, np.maximum(self.constants, self.terms), np.inf)
-        return Sizes(sizes, functions, np.minimum(functions, own))
+        return Sizes(sizes, _power_of_two(np.where(functions > 0, functions, self.constants)))

@@ -55,4 +55,5 @@ def given_multiplier(
     # Gradients that were set to zero, and multipliers of inactive rows, are missing from the sum.
     spread = np.max(np.append(1, np.abs(y)) @ active.variation)
     allowed = max(tol, active.margin) + min(active.radius * spread, active.limit)
-    return (y, max(active.margin, SAFETY * error)) if error <= SAFETY * allowed else None
+    fits = error <= SAFETY * allowed or point.judge(point.given).passes
+    return (y, max(active.margin, SAFETY * error)) if fits else None
