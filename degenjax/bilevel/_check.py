@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import max_norm
-from degenjax._engine._optimality import infeasibility
-from degenjax._model._form import StandardForm, default_tol
+from degenjax._engine._optimality import assess
+from degenjax._model._form import Iterate, StandardForm, default_tol
 from degenjax._model._inputs import flat_bounds, flatten
 from degenjax._problem import Problem
 from degenjax._solution import Solution
@@ -49,6 +49,13 @@ def uncrossed(lower: Problem, x: Any) -> Problem:
     return dataclasses.replace(lower, bounds=bounds) if bounds_move(lower.bounds) else lower
 
 
+def is_feasible(form: StandardForm, x: Array) -> Array:
+    """Whether the flat `x` is feasible by the final test, which needs no multipliers for that."""
+    zero = jnp.zeros_like(x)
+    point = Iterate(x, jnp.zeros(form.m, form.dtype), zero, zero)
+    return assess(form, point).violation <= form.tol
+
+
 def standing(form: StandardForm, x: Array, residual: Array) -> tuple[Array, Array, Array]:
     """The objective at `x`, the gap that its `residual` excuses, and whether it is feasible."""
     (value, rows), pull_back = jax.vjp(form.evaluate, x)
@@ -56,12 +63,12 @@ def standing(form: StandardForm, x: Array, residual: Array) -> tuple[Array, Arra
     error = margin(jnp.maximum(form.tol, residual))
     allowed = error * jnp.maximum(1, max_norm(gradient))
     allowed += 100 * jnp.finfo(form.dtype).eps * jnp.abs(value)
-    return value, allowed, infeasibility(form, x, rows) <= error
+    return value, allowed, is_feasible(form.replace(tol=error), x)
 
 
-def counts(found: Solution, tol: Any) -> Any:
+def counts(found: Solution, feasible: Any) -> Any:
     """A feasible point refutes another even if its solve failed, as on an unbounded problem."""
-    return (found.success | (found.infeasibility <= tol)) & (found.objective < np.inf)
+    return (found.success | feasible) & (found.objective < np.inf)
 
 
 def lower_gap(task: Task, x: Any, x0: Any, starts: Any, residual: Array) -> tuple[Array, Array]:
@@ -74,9 +81,10 @@ def lower_gap(task: Task, x: Any, x0: Any, starts: Any, residual: Array) -> tupl
         points.append(_flat_starts(starts, x, form))
     unflatten = form.traced.variables.unflatten
     found = jax.vmap(lambda at: solve_task(task, unflatten(at), None))(jnp.concatenate(points))
-    value, allowed, is_feasible = standing(form, centre, residual)
-    gap = value - jnp.min(found.objective, where=counts(found, form.tol), initial=value)
-    return gap, is_feasible & (gap <= allowed) & jnp.any(found.success)
+    value, allowed, holds = standing(form, centre, residual)
+    feasible = jax.vmap(lambda at: is_feasible(form, flatten(at, form.dtype)))(found.x)
+    gap = value - jnp.min(found.objective, where=counts(found, feasible), initial=value)
+    return gap, holds & (gap <= allowed) & jnp.any(found.success)
 
 
 def _flat_starts(starts: Any, x: Any, form: StandardForm) -> Array:

@@ -11,7 +11,7 @@ from degenjax._derivatives._active import stack_values
 from degenjax._model._form import StandardForm
 from degenjax._model._inputs import Shapes, flatten
 from degenjax._sweep import sweep
-from degenjax.bilevel._check import counts, standing
+from degenjax.bilevel._check import counts, is_feasible, standing
 from degenjax.bilevel._problem import lower_params
 from degenjax.bilevel._rows import from_rows, row_map, take, to_rows
 from degenjax.bilevel._single_level import SingleLevel, Variables, lower_iterate
@@ -59,6 +59,7 @@ class LowerLevel:
         self._u0, x0 = (to_rows(take(tree, None)) for tree in (u, x))
         zero = np.zeros((), self.layout.dtype)
         self.at = row_map(self._at, (self._u0[0], x0[0], x0[0]), params)
+        self._feasible = row_map(self._is_feasible, (self._u0[0], x0[0]), params)
         self.standing = row_map(self._standing, (single.x0, zero), params)
 
     def _at(self, u: Array, x: Array, side: Array, params: Any) -> tuple[Array, Array]:
@@ -66,6 +67,10 @@ class LowerLevel:
         x = carried(form, x, side)
         value, rows = form.evaluate(x)
         return value, stack_values(form, x, rows)
+
+    def _is_feasible(self, u: Array, x: Array, params: Any) -> Array:
+        form = self.single._form(self.u_shapes.unflatten(u), self.single.x0.lower, params)
+        return is_feasible(form, x).astype(form.dtype)
 
     def _standing(self, z: Variables, residual: Array, params: Any) -> Any:
         form = self.single._form(z.upper, z.lower, params)
@@ -94,7 +99,8 @@ class LowerLevel:
             method=_METHOD,
         )
         solutions = take(jax.device_get(found.solutions), slice(1, None))
-        values = np.where(counts(solutions, self.layout.tol), solutions.objective, np.inf)
+        feasible = self._feasible(u[1:], to_rows(solutions.x)) > 0
+        values = np.where(counts(solutions, feasible), solutions.objective, np.inf)
         index = np.arange(count) * each + values.reshape(count, each).argmin(axis=1)
         best = take(solutions, index)
         forces = best.multipliers
