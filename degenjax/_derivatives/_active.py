@@ -53,9 +53,20 @@ def stack_multipliers(y: Array, net: Array) -> Array:
 
 def partners(form: StandardForm, stacked: Array) -> Array:
     """Swaps the two sides of each pair, and is zero for all other constraints."""
+    if not form.n_pairs:
+        return jnp.zeros_like(stacked)
     _, _, g, h = form.split(blocks(form, stacked)[0])
     zeros = jnp.zeros_like(stacked)
     return jnp.concatenate([zeros[: form.n_eq + form.n_ineq], h, g, zeros[form.m :]])
+
+
+def pinned(form: StandardForm) -> Array:
+    """The bounds of the variables whose two bounds are equal."""
+    no = jnp.zeros((form.m + 2 * form.n, *np.shape(form.tol)), bool)
+    if form.bounds.lower is None or form.bounds.upper is None:
+        return no
+    fixed = form.lower == form.upper
+    return jnp.concatenate([no[: form.m], fixed, fixed])
 
 
 def equations(form: StandardForm, active: ActiveSet) -> Array:
@@ -83,11 +94,10 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
     active = ActiveSet(slack, force, margin, pushing, touching, biactive)
 
     # Equal bounds are one constraint, which is always held.
-    fixed, no = form.lower == form.upper, jnp.zeros_like(point.y, bool)
-    pinned = jnp.concatenate([no, fixed, fixed])
-    pins = pinned & jnp.concatenate([no, net >= 0, net < 0])
+    twins = pinned(form)
+    pins = twins & jnp.where(index < form.m + form.n, force >= 0, force > 0)
     held = pushing | pins | equations(form, active)
-    return active.replace(held=held, touching=held | (touching & ~pinned))
+    return active.replace(held=held, touching=held | (touching & ~twins))
 
 
 def _sharpened(form: StandardForm, point: Iterate, local: Linearization) -> Yardsticks:

@@ -1,27 +1,26 @@
 """The projected KKT system of Izmailov and Solodov (2004), solved without its projector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._algebra import Coefficients, reductions
+from degenjax._algebra import Coefficients, join, reductions, split
 from degenjax._derivatives._active import ActiveSet, blocks
 from degenjax._model._form import StandardForm
 from degenjax._model._linearization import Linearization
 from degenjax._support._loops import while_any
-from degenjax._support._pytree import Record, select
+from degenjax._support._pytree import Record
 
 _MOST_ITERATIONS = 60
 
 
 class Solved(NamedTuple):
-    """A solution, and whether H or else J is singular in a direction that the load has."""
+    """A solution z = [dx; dy], and the parts of the load that it meets and that no z can meet."""
 
-    x: Array
-    y: Array
-    flat: Array
-    redundant: Array
+    z: Array
+    met: Array
+    unmet: Array
 
 
 class Scaling(NamedTuple):
@@ -42,7 +41,7 @@ class Scaling(NamedTuple):
     def of(cls, form: StandardForm, local: Linearization, active: ActiveSet) -> "Scaling":
         units, margin = form.units, active.margin
         # A steep start must not make a row look flat.
-        norms, usual = local.jacobian.row_norms(units.x), jnp.minimum(1, units.rows)
+        norms, usual = local.jacobian.finite().row_norms(units.x), jnp.minimum(1, units.rows)
         vanishing = ~(norms > margin * usual) & ~(jnp.abs(active.force[: form.m]) > margin)
         norms = jnp.where(vanishing, jnp.sqrt(margin) * usual, norms)
         slope, stiffness = reductions(
@@ -61,11 +60,16 @@ class _Iteration(Record):
     r: Array
     p: Array
     q: Array
-    error: Array
-    count: Array
+    running: Array
     projected: Array
-    flat: Array
-    redundant: Array
+    count: Array
+
+
+def load_scales(form: StandardForm, scaling: Scaling, held: Array) -> Array:
+    """Factors for the equations that bring K to size one. Those that are left out have zero."""
+    rows, at_lower, at_upper = blocks(form, held)
+    primal = jnp.where(at_lower | at_upper, 0, form.units.x / scaling.stiffness)
+    return join([primal, jnp.where(rows, scaling.unit[: form.m], 0)])
 
 
 class Projected:
@@ -77,82 +81,57 @@ class Projected:
     lies in the null space of K. It is taken off the load, which is then solved for again.
     """
 
-    def __init__(self, form: StandardForm, local: Linearization, active: ActiveSet) -> None:
-        self.form, self.hessian, self.jacobian = (
-            form,
-            local.hessian.finite(),
-            local.jacobian.finite(),
-        )
-        rows, at_lower, at_upper = blocks(form, active.held)
-        self.scaling = Scaling.of(form, local, active)
-        free, units, stiffness = ~(at_lower | at_upper), form.units.x, self.scaling.stiffness
-        unit = jnp.where(rows, self.scaling.unit[: form.m], 0)
-        eps = float(jnp.finfo(form.dtype).eps)
-        # Residuals are measured in terms in which the entries of K are at most about one.
-        self._to_loads = jnp.concatenate([jnp.where(free, units / stiffness, 0), unit])
+    def __init__(
+        self, form: StandardForm, local: Linearization, scales: Array, stiffness: Array
+    ) -> None:
+        self.form, self.scales = form, scales
+        self.hessian, self.jacobian = local.hessian.finite(), local.jacobian.finite()
+        (primal, unit), eps = split(scales, [form.n]), float(jnp.finfo(form.dtype).eps)
         delta = 3 * eps**0.5
         # A variable that is eliminated before its rows needs as large a pivot as they have.
         rho = 100 * eps if form._structure.system.condenses_all else delta
         self._weights = stiffness * unit**2 / delta
-        diagonal = stiffness / units**2 * jnp.where(free, rho, eps**-2)
+        diagonal = stiffness / form.units.x**2 * jnp.where(primal != 0, rho, eps**-2)
         coupling = jnp.zeros_like(unit[: form.n_pairs])
         coefficients = Coefficients(self.hessian, self.jacobian, diagonal, self._weights, coupling)
-        self._factor, self._free, self._rows = (
-            form._factor(coefficients, indefinite=True),
-            free,
-            rows,
-        )
+        self._factor = form._factor(coefficients, indefinite=True)
 
-    def nearly(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def nearly(self, load: Array) -> Array:
         """The solution with the shifts. It is large along null vectors that the load has."""
-        a, t = jnp.where(self._free, a, 0), jnp.where(self._rows, -self._weights * b, 0)
-        dx, _, dy = self._factor.solve(a, t)
-        return jnp.where(self._free, dx, 0), jnp.where(self._rows, dy, 0)
+        a, b = split(jnp.where(self.scales != 0, load, 0), [self.form.n])
+        dx, _, dy = self._factor.solve(a, -self._weights * b)
+        return jnp.where(self.scales != 0, join([dx, dy]), 0)
 
-    def solve(self, a: Array, b: Array, tolerance: Array | float) -> Solved:
-        """Conjugate residuals, to a relative `tolerance`."""
-        n, scales, tol = self.form.n, self._to_loads, self.form.tol
-        negligible = float(jnp.finfo(a.dtype).eps) ** 0.375
-        load = jnp.where(scales != 0, scales * jnp.concatenate([a, b]), 0)
-        (size,) = reductions([jnp.abs(load)])
-        load /= jnp.where(size > 0, size, 1)
-
-        def goes_on(state: _Iteration) -> Array:
-            return (state.error > tolerance) & (state.count < _MOST_ITERATIONS)
+    def solve(self, load: Array, tolerance: Array | float) -> Solved:
+        """Conjugate residuals. The `load` is multiplied by `scales`, and then of size one."""
+        scales, tol = self.scales, self.form.tol
+        inverse, least = jnp.where(scales != 0, 1 / scales, 0), negligible(load.dtype) ** 2
 
         def iterate(old: _Iteration) -> _Iteration:
-            dx, dy = self.nearly(*jnp.split(old.r / jnp.where(scales != 0, scales, 1), [n]))
-            e = jnp.concatenate([dx, dy])
-            w = scales * jnp.concatenate(
-                [self.hessian @ dx + dy @ self.jacobian, self.jacobian @ dx]
-            )
+            e = self.nearly(inverse * old.r)
+            dx, dy = split(e, [self.form.n])
+            w = scales * join([self.hessian @ dx + dy @ self.jacobian, self.jacobian @ dx])
             r, q = old.r, old.q
             rr, rw, rq, ww, wq, qq = reductions(sums=[r * r, r * w, r * q, w * w, w * q, q * q])
-            beta = jnp.where(qq > 0, wq / qq, 0)
-            stalls = ~(ww - beta * wq > negligible**2 * rr)
-            alpha = jnp.where(stalls, 0, (rw - beta * rq) / (ww - beta * wq))
-            p, q = e - beta * old.p, w - beta * q
-            r = jnp.where(stalls, r, r - alpha * q)
-            primal, dual = reductions([jnp.abs(r[:n]), jnp.abs(r[n:])])
-            error = jnp.maximum(primal, dual)
-            stalls |= old.count == _MOST_ITERATIONS // 2
-            again = stalls & ~old.projected & (error > tolerance)
-            new = _Iteration(
-                load=jnp.where(again, old.load - r, old.load),
-                z=jnp.where(again, 0, jnp.where(stalls, old.z, old.z + alpha * p)),
-                r=jnp.where(again, old.load - r, r),
-                p=jnp.where(again, 0, p),
-                q=jnp.where(again, 0, q),
-                error=jnp.where(again, 1, jnp.where(stalls, 0, error)),
-                count=old.count + 1,
-                projected=old.projected | again,
-                flat=old.flat | (again & (primal > 10 * negligible)),
-                redundant=old.redundant | (again & (dual > negligible)),
-            )
-            return select(goes_on(old), new, old)
+            beta = wq / jnp.where(qq > 0, qq, 1)
+            alpha = (rw - beta * rq) / (ww - beta * wq)
+            moves = old.running & (ww - beta * wq > least * rr)
+            moves &= old.count != _MOST_ITERATIONS // 2
+            again = old.running & ~moves & ~old.projected
+            p, q = jnp.where(moves, e - beta * old.p, 0), jnp.where(moves, w - beta * q, 0)
+            z = jnp.where(moves, old.z + alpha * p, jnp.where(again, 0, old.z))
+            load = jnp.where(again, old.load - r, old.load)
+            r = jnp.where(moves, r - alpha * q, jnp.where(again, load, r))
+            (error,) = reductions([jnp.abs(r)])
+            running = (again | (moves & (error > tolerance))) & (old.count + 1 < _MOST_ITERATIONS)
+            return _Iteration(load, z, r, p, q, running, old.projected | again, old.count + 1)
 
         zero, no = jnp.zeros_like(load), jnp.zeros_like(tol, bool)
-        first = _Iteration(load, zero, load, zero, zero, jnp.sign(size), 0 * tol, no, no, no)
-        last = while_any(goes_on, iterate, first, tol)
-        dx, dy = jnp.split(size * last.z, [n])
-        return Solved(dx, dy, last.flat, last.redundant)
+        first = _Iteration(load, zero, load, zero, zero, ~no, no, jnp.int32(0))
+        last = while_any(lambda state: state.running, iterate, first, tol)
+        return Solved(last.z, last.load - last.r, load - last.load)
+
+
+def negligible(dtype: Any) -> float:
+    """The share of a load that may stay unmet in a regular system."""
+    return float(jnp.finfo(dtype).eps) ** 0.375

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._algebra import join, split
-from degenjax._derivatives._active import ActiveSet, blocks, held_bounds, identify
+from degenjax._algebra import join, reductions, split
+from degenjax._derivatives._active import blocks, held_bounds
 from degenjax._derivatives._projected import Projected
-from degenjax._derivatives._regularity import examine, is_float, strictly_complementary
+from degenjax._derivatives._regularity import Examined, examine, is_float, strictly_complementary
 from degenjax._engine._batches import in_windows
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
@@ -36,17 +36,18 @@ def differentiate(
     frozen = jax.lax.stop_gradient(form)
     if not (form.bounds.vary or any(map(is_float, form.data))):
         # There is nothing to differentiate with respect to, so spare the factorization.
-        strict = strictly_complementary(identify(frozen, point, local))
+        strict = strictly_complementary(frozen, point, local)
         return Differentiated(point, local.objective, success & strict)
 
-    finite, smooth = in_windows(examine, (success, success), success, frozen, point, local, success)
-    usable = success & finite
-    return Differentiated(*_implicit(form, point, local, usable), usable & smooth)
+    like = jax.eval_shape(Examined.blank, frozen)
+    found = in_windows(examine, like, success, frozen, point, local, success)
+    usable = success & found.finite
+    return Differentiated(*_implicit(form, point, local, found, usable), usable & found.smooth)
 
 
 @jax.custom_jvp
 def _implicit(
-    form: StandardForm, point: Iterate, local: Linearization, usable: Array
+    form: StandardForm, point: Iterate, local: Linearization, found: Examined, usable: Array
 ) -> tuple[Iterate, Array]:
     return point, local.objective
 
@@ -54,8 +55,7 @@ def _implicit(
 @_implicit.defjvp
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """Masks on both sides keep the NaNs of a failed solve out of either mode, at every order."""
-    form, found, local, usable = primals
-    active = identify(*jax.lax.stop_gradient((form, found, local)))
+    form, _, local, found, usable = primals
     point, objective = _implicit(*primals)
 
     def masked(tangent: Any) -> Any:
@@ -67,7 +67,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     # A gate copies its array for each member of a batch, so constants pass by.
     data, bounds = jax.tree.map(gated, (form.data, form.bounds))
     form, change = form.replace(data=data, bounds=bounds), masked(tangents[0])
-    step = _tangent(form, change, point, local, active, usable)
+    step = _tangent(form, change, point, local, found, usable)
     _, rise = jax.jvp(lambda form, x: form.evaluate(x)[0], (form, point.x), (change, step.x))
     return (point, objective), masked((step, rise))
 
@@ -77,7 +77,7 @@ def _tangent(
     change: Any,
     point: Iterate,
     local: Linearization,
-    active: ActiveSet,
+    found: Examined,
     usable: Array,
 ) -> Iterate:
     """Solves `[[∇²L, Jᵀ], [J, Π]] (dx, dy) = −∂(∇L, c)/∂p dp` on the held constraints.
@@ -87,7 +87,7 @@ def _tangent(
     which is the rule that `custom_linear_solve` applies at higher orders.
     """
     n, z = form.n, join([point.x, point.y])
-    frozen = jax.lax.stop_gradient((form, local, active))
+    frozen = jax.lax.stop_gradient((form, local, found.scales, found.stiffness))
 
     def residual(form: StandardForm, z: Array) -> Array:
         return join(lagrange_system(form.evaluate, *split(z, [n])))
@@ -99,18 +99,22 @@ def _tangent(
         return in_windows(_invert, load, usable, *frozen, load)
 
     def bounds(form: StandardForm) -> Array:
-        return jnp.pad(held_bounds(form, active.held, jnp.zeros_like(point.x)), (0, form.m))
+        return jnp.pad(held_bounds(form, found.held, jnp.zeros_like(point.x)), (0, form.m))
 
     _, carried = jax.jvp(bounds, (form,), (change,))
     _, load = jax.jvp(residual, (form, z), (change, carried))
     dz = jax.lax.custom_linear_solve(multiply, -load, invert, symmetric=True)
     reaction = (load + multiply(dz))[:n]
-    _, at_lower, at_upper = blocks(form, active.held)
+    _, at_lower, at_upper = blocks(form, found.held)
     dz_lower, dz_upper = jnp.where(at_lower, reaction, 0), jnp.where(at_upper, -reaction, 0)
     return Iterate((dz + carried)[:n], split(dz, [n])[1], dz_lower, dz_upper)
 
 
-def _invert(form: StandardForm, local: Linearization, active: ActiveSet, load: Array) -> Array:
+def _invert(
+    form: StandardForm, local: Linearization, scales: Array, stiffness: Array, load: Array
+) -> Array:
     tolerance = _TANGENT_ROUNDINGS * float(jnp.finfo(form.dtype).eps)
-    solved = Projected(form, local, active).solve(load[: form.n], load[form.n :], tolerance)
-    return jnp.concatenate([solved.x, solved.y])
+    load = jnp.where(scales != 0, scales * load, 0)
+    (size,) = reductions([jnp.abs(load)])
+    load /= jnp.where(size > 0, size, 1)
+    return size * Projected(form, local, scales, stiffness).solve(load, tolerance).z

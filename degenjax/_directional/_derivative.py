@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._derivatives._active import ActiveSet, identify
-from degenjax._derivatives._projected import Projected
-from degenjax._derivatives._regularity import is_float, persists, respond
+from degenjax._derivatives._regularity import Study, is_float
 from degenjax._directional._linearized import Linearized
-from degenjax._model._form import Iterate, StandardForm
+from degenjax._model._form import StandardForm
 from degenjax._model._inputs import as_floats, flat_bounds
-from degenjax._model._linearization import Linearization
 from degenjax._model._tracing import is_numeric
 from degenjax._model._units import with_units
 from degenjax._problem import Problem, require_problem
@@ -113,16 +110,9 @@ def _derivative(form: StandardForm, solution: Solution, rates: dict[int, Any], b
     point = form.iterate(solution.x, solution.multipliers)
     local = form._derivatives(point.x, point.y)
     form = with_units(form, point.x, local)
-    active, is_regular = _examined(form, point, local)
-    d = Linearized(path, form, point, local, active).solve(solution.success & is_regular)
+    study = Study(lambda form, _: form, form, point, local)
+    # Linearizing the held constraints loses nothing if their rank is constant.
+    lasts = study.persists(study.active.held, study.redundant) | ~study.redundant
+    exists = solution.success & study.finite & study.settled & lasts
+    d = Linearized(path, form, point, local, study.confirmed).solve(exists)
     return form.traced.variables.unflatten(d)
-
-
-def _examined(form: StandardForm, point: Iterate, local: Linearization) -> tuple[ActiveSet, Array]:
-    """The active set, and whether its rank is constant, so that linearizing it loses nothing."""
-    active = identify(form, point, local)
-    system = Projected(form, local, active)
-    response = respond(lambda form, _: form, form, point, local, active, system)
-    held = active.replace(touching=active.held)
-    lasts = persists(lambda form, _: form, form, point.x, local, held, system, response.redundant)
-    return response.active, response.finite & response.settled & (lasts | ~response.redundant)

@@ -12,6 +12,7 @@ from degenjax._derivatives._active import (
     ActiveSet,
     blocks,
     equations,
+    pinned,
     stack_multipliers,
     stack_values,
 )
@@ -71,8 +72,7 @@ class Linearized:
         multipliers = stack_multipliers(point.y, point.z_lower - point.z_upper)
         self.force = jnp.where(active.held, multipliers / self.unit / self.size, 0)
         # Equal bounds may part, so both take part.
-        pinned = jnp.pad(jnp.tile(form.lower == form.upper, 2), (form.m, 0))
-        self.touching = active.touching | pinned
+        self.touching = active.touching | pinned(form)
         shift = _rate(lambda t: self._evaluate(t, self.x)[1], self.zero) * self.unit
         stiffness, load = self._stiffness(local), max_norm(self._load(point.y))
         bend = jnp.where(stiffness > 0, load / _or_one(stiffness), 0)
