@@ -21,6 +21,7 @@ class Solved(NamedTuple):
     z: Array
     met: Array
     unmet: Array
+    aside: Any
 
 
 class Scaling(NamedTuple):
@@ -63,6 +64,7 @@ class _Iteration(Record):
     running: Array
     projected: Array
     count: Array
+    aside: Any
 
 
 def load_scales(form: StandardForm, scaling: Scaling, held: Array) -> Array:
@@ -102,13 +104,16 @@ class Projected:
         dx, _, dy = self._factor.solve(a, -self._weights * b)
         return jnp.where(self.scales != 0, join([dx, dy]), 0)
 
-    def solve(self, load: Array, tolerance: Array | float) -> Solved:
-        """Conjugate residuals. The `load` is multiplied by `scales`, and then of size one."""
+    def solve(self, load: Array, tolerance: Array | float, aside: Any = None) -> Solved:
+        """Conjugate residuals. The `load` is multiplied by `scales`, and then of size one.
+
+        A first turn solves `nearly` for `aside`, if it is given, which spares compiling that twice.
+        """
         scales, tol = self.scales, self.form.tol
         inverse, least = jnp.where(scales != 0, 1 / scales, 0), negligible(load.dtype) ** 2
 
         def iterate(old: _Iteration) -> _Iteration:
-            e = self.nearly(inverse * old.r)
+            e, waits = self.nearly(inverse * old.r), old.count < 0
             dx, dy = split(e, [self.form.n])
             w = scales * join([self.hessian @ dx + dy @ self.jacobian, self.jacobian @ dx])
             r, q = old.r, old.q
@@ -116,20 +121,24 @@ class Projected:
             beta = wq / jnp.where(qq > 0, qq, 1)
             alpha = (rw - beta * rq) / (ww - beta * wq)
             moves = old.running & (ww - beta * wq > least * rr)
-            moves &= old.count != _MOST_ITERATIONS // 2
-            again = old.running & ~moves & ~old.projected
+            moves &= ~waits & (old.count != _MOST_ITERATIONS // 2)
+            again = old.running & ~moves & ~old.projected & ~waits
             p, q = jnp.where(moves, e - beta * old.p, 0), jnp.where(moves, w - beta * q, 0)
             z = jnp.where(moves, old.z + alpha * p, jnp.where(again, 0, old.z))
             load = jnp.where(again, old.load - r, old.load)
-            r = jnp.where(moves, r - alpha * q, jnp.where(again, load, r))
+            r = jnp.where(moves, r - alpha * q, jnp.where(again | waits, load, r))
             (error,) = reductions([jnp.abs(r)])
-            running = (again | (moves & (error > tolerance))) & (old.count + 1 < _MOST_ITERATIONS)
-            return _Iteration(load, z, r, p, q, running, old.projected | again, old.count + 1)
+            running = again | waits | (moves & (error > tolerance))
+            running &= old.count + 1 < _MOST_ITERATIONS
+            kept = None if aside is None else jnp.where(waits, e, old.aside)
+            return _Iteration(load, z, r, p, q, running, old.projected | again, old.count + 1, kept)
 
         zero, no = jnp.zeros_like(load), jnp.zeros_like(tol, bool)
-        first = _Iteration(load, zero, load, zero, zero, ~no, no, jnp.int32(0))
+        first = _Iteration(load, zero, load, zero, zero, ~no, no, jnp.int32(0), None)
+        if aside is not None:
+            first = first.replace(r=scales * aside, count=jnp.int32(-1), aside=zero)
         last = while_any(lambda state: state.running, iterate, first, tol)
-        return Solved(last.z, last.load - last.r, load - last.load)
+        return Solved(last.z, last.load - last.r, load - last.load, last.aside)
 
 
 def negligible(dtype: Any) -> float:

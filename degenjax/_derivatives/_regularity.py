@@ -157,8 +157,10 @@ class Study:
         scales = load_scales(form, scaling, active.held)
         self.system = Projected(form, local, scales, scaling.stiffness)
         load = jnp.where(scales != 0, _generic_vector(0, scales), 0)
-        solved = self.system.solve(load, active.margin)
-        x, y, (slopes, rows), image = self._after_newton_step(solved.z)
+        y = jnp.where(active.held[: form.m], point.y, 0)
+        residual = join([local.gradient + y @ self.system.jacobian, local.rows])
+        solved = self.system.solve(load, active.margin, aside=-residual)
+        x, y, (slopes, rows), image = self._after_newton_step(y, solved)
         drift, size, turns = self._drift(solved, image)
 
         # A slack or a multiplier is zero if the step takes half of it away, in any units.
@@ -198,12 +200,10 @@ class Study:
             biactive=touching & partners(form, touching),
         )
 
-    def _after_newton_step(self, response: Array) -> tuple[Array, Array, Any, Array]:
-        """The next x and y, the gradient of `f + y·c` and c there, and K there times `response`."""
-        form, point, local, held = self.form, self.point, self.local, self.active.held
-        y = jnp.where(held[: form.m], point.y, 0)
-        step = self.system.nearly(-join([local.gradient + y @ self.system.jacobian, local.rows]))
-        x, y = split(join([point.x, y]) + step, [form.n])
+    def _after_newton_step(self, y: Array, solved: Solved) -> tuple[Array, Array, Any, Array]:
+        """The next x and y, the gradient of `f + y·c` and c there, and K there times z."""
+        form, point, held = self.form, self.point, self.active.held
+        x, y = split(join([point.x, y]) + solved.aside, [form.n])
         x += _TOWARDS_BOUNDS * (held_bounds(form, held, point.x) - point.x)
 
         def change(form: StandardForm, x: Array, y: Array, dx: Array, dy: Array) -> Any:
@@ -212,7 +212,7 @@ class Study:
             moving = lambda t, *z: lagrange_system(self.path(form, t).evaluate, *z)  # noqa: E731
             return jax.jvp(moving, (zero, x, y), (zero, dx, dy))
 
-        values, image = form._each(change, form.clip(x), y, *split(response, [form.n]))
+        values, image = form._each(change, form.clip(x), y, *split(solved.z, [form.n]))
         return x, y, values, join(image)
 
     def _drift(self, solved: Solved, image: Array) -> tuple[Array, Array, Array]:
