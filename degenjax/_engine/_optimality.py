@@ -55,8 +55,8 @@ class Yardsticks(Record):
 def yardsticks(form: StandardForm, iterate: Iterate, local: Linearization) -> Yardsticks:
     """With s = max(|x|, scale), and a scale of one where none is given, they are
 
-        rows:    min(1, 100 |J|s),
-        slopes:  min(1, 100 F/s) + |∇f| + |J|ᵀ|y|,   where F = max s·(|∇f| + |H|s).
+        rows:    min(1, 100 |J||x| + (100 |J|s)²), and less for a flat row with a tiny constant,
+        slopes:  min(1, 100 |H|s + 100 F/s) + |∇f| + |J|ᵀ|y|,   where F = max |x|(|∇f| + |H||x|).
 
     So small terms tighten the test, and only an entry's own terms loosen it. Forces count up to
     100 max(1, ‖∇f‖), since with huge multipliers any point would pass. Rounding errors in terms
@@ -74,21 +74,29 @@ def yardsticks(form: StandardForm, iterate: Iterate, local: Linearization) -> Ya
         remainder = jnp.maximum(least, remainder - eps * rounding)
         return jnp.minimum(eps * rounding / tol, remainder / jnp.sqrt(tol))
 
-    rounding = _ROW_ROUNDINGS * (abs(jacobian) @ position + 1)
-    rows = jnp.minimum(1, _ORDINARY * (abs(jacobian) @ size))
+    terms, reach = abs(jacobian) @ position, _ORDINARY * (abs(jacobian) @ size)
+    constants = _constants(form)
+    rows = jnp.minimum(1, _ORDINARY * terms + reach**2 * jnp.maximum(constants, reach))
+    rounding = _ROW_ROUNDINGS * (terms + constants)
     rows = jnp.maximum(rows, excused(rounding, jnp.abs(jacobian @ x), least=1))
 
-    forces = jnp.abs(iterate.y) @ abs(jacobian)
-    steepest, change, work = reductions(
-        [slope, size * (slope + abs(hessian) @ size), position * slope]
-    )
-    floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * change / size), 1)
+    forces, bends = jnp.abs(iterate.y) @ abs(jacobian), abs(hessian) @ position
+    steepest, change, work = reductions([slope, position * (slope + bends), position * slope])
+    floor = _ORDINARY * (abs(hessian) @ size + change / size + eps / tol * steepest)
+    floor = jnp.where(steepest > 0, jnp.minimum(1, floor), 1)
     slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
-    rounding = _SLOPE_ROUNDINGS * (abs(hessian) @ position + forces)
     remainder = jnp.abs(hessian @ x) + work / jnp.maximum(position, eps**2)
-    slopes = jnp.maximum(slopes, excused(rounding, remainder))
+    slopes = jnp.maximum(slopes, excused(_SLOPE_ROUNDINGS * (bends + forces), remainder))
     width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
     return Yardsticks(width, rows, slopes)
+
+
+def _constants(form: StandardForm) -> Array | float:
+    """The size of each row at the origin if that is small and yet no rounding error, else one."""
+    if form._structure.constant[0]:
+        return 1.0
+    rows = jnp.abs(form.evaluate(form.clip(jnp.zeros_like(form.lower)))[1])
+    return jnp.where((rows > _ROW_ROUNDINGS * jnp.finfo(form.dtype).eps) & (rows < 1), rows, 1)
 
 
 def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:

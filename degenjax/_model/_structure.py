@@ -89,7 +89,7 @@ class Structure:
             rows,
             self._jacobian(evaluate, x) if jacobian else None,
             self._hessian(evaluate, x, y) if hessian else None,
-            lagrange_system(evaluate, x, y)[0],
+            lagrangian_gradient(evaluate, x, y),
         )
 
     def constant_parts(self, evaluate: Evaluate, x: Array) -> tuple[Matrix | None, Matrix | None]:

@@ -28,8 +28,23 @@ RAY = dj.Problem(lambda x: 10 * (x[0] - 2 * x[1]) ** 2 - x[1])
         (dj.Problem(None, eq=lambda x: 1e-10 * (x - 2)), [2], [2.001]),
         (dj.Problem(None, eq=lambda x: x**2), [1e-9], [7e-5]),
         (dj.Problem(None, ineq=lambda x: [1 - x[0], x[0] - 1e15]), [1], [0.999]),
+        (dj.Problem(None, eq=lambda x: x[0] * x[1] - 1e-14), [1e-7, 1e-7], [1.01e-7, 1e-7]),
+        (
+            dj.Problem(lambda x: 1e-6 * ((1e7 * x[0] - 1) ** 2 + (x[1] / 100 - 3) ** 2)),
+            [1e-7, 300],
+            [1e-7, 330],
+        ),
     ],
-    ids=["steep", "small objective", "far minimizer", "small row", "flat row", "idle limit"],
+    ids=[
+        "steep",
+        "small objective",
+        "far minimizer",
+        "small row",
+        "flat row",
+        "idle limit",
+        "tiny row",
+        "mixed units",
+    ],
 )
 def test_the_test_tells_a_solution_from_a_point_beside_it(problem, right, wrong):
     assert passes(problem, np.array(right, float))
