@@ -11,7 +11,7 @@ import numpy as np
 
 from degenjax._derivatives import differentiate
 from degenjax._engine import _driver
-from degenjax._engine._method import Outcome
+from degenjax._engine._method import Job, Outcome
 from degenjax._engine._notice import announcing
 from degenjax._faults import Evidence
 from degenjax._model._form import StandardForm
@@ -22,16 +22,20 @@ from degenjax._support._internals import is_traced, varying
 from degenjax._support._pytree import Record, static
 from degenjax.methods import Hybrid, Method
 
+_MOST_STEPS = 2**30
+
 
 class Task(Record):
     """Everything about a solve but its start. Equal tasks share one compiled program.
 
     Attributes:
+        settings: The options of `method` that are data, or None.
         history_steps: The step limit if a history is kept, whose length depends on it.
     """
 
     form: StandardForm
     max_steps: Any
+    settings: Any
     method: Method = static()
     history_steps: int | None = static()
     verbose: bool = static()
@@ -102,7 +106,8 @@ def make_task(
     form = StandardForm.of(problem, x0, params, tol=tol).replace(sparse=sparse)
     if max_steps is None:  # A history has room for every step, so its limit does not grow.
         max_steps = method.default_max_steps if history else method._step_limit(form)
-    return Task(form, max_steps, method, int(max_steps) if history else None, bool(verbose))
+    limit = max_steps if is_traced(max_steps) else np.int32(min(int(max_steps), _MOST_STEPS))
+    return Task(form, limit, None, method, int(limit) if history else None, bool(verbose))
 
 
 def _check_limits(tol: Any, max_steps: Any, history: bool) -> None:
@@ -134,25 +139,19 @@ def solve_task(
     """The compiled part of `solve`."""
     form = task.form
     form = form.replace(data=varying(form.data), bounds=varying(form.bounds), tol=varying(form.tol))
-    start = varying(form.iterate(x0, multipliers))
+    start = jax.lax.stop_gradient(varying(form.iterate(x0, multipliers)))
+    job = Job(start, multipliers is not None, task.max_steps, member, task.settings)
     outcome, history = _driver.run(
-        jax.lax.stop_gradient(form),
-        task.method,
-        jax.lax.stop_gradient(start),
-        warm=multipliers is not None,
-        max_steps=task.max_steps if task.history_steps is None else task.history_steps,
-        member=member,
-        history=task.history_steps is not None,
-        verbose=task.verbose,
+        jax.lax.stop_gradient(form), task.method, job, task.history_steps, task.verbose
     )
-    return _conclude(form.replace(estimated=outcome.units), task.method, outcome, history)
+    return _conclude(form, task.method, outcome, history)
 
 
 def _conclude(
     form: StandardForm, method: Method, outcome: Outcome, history: History | None
 ) -> Solution:
     """Success is what the final test found, whatever the method believes."""
-    found, status = outcome.found, outcome.status
+    form, found, status = form.replace(estimated=outcome.units), outcome.found, outcome.status
     success = (found.stationarity >= method.required.value) & (status != Status.UNBOUNDED.value)
     status = jnp.where(status == Status.SOLVED.value, Status.STALLED.value, status)
     status = jnp.where(jnp.any(form.lower > form.upper), Status.INFEASIBLE.value, status)
@@ -179,7 +178,7 @@ def _conclude(
 
 def _evidence(form: StandardForm, outcome: Outcome) -> Evidence:
     point, local, units, layout = outcome.iterate, outcome.local, outcome.units, form.traced.pairs
-    slopes = local.gradient + point.y @ local.jacobian - point.z_lower + point.z_upper
+    slopes = local.lagrangian - point.z_lower + point.z_upper
     outside = None
     if form.bounds.lower is not None or form.bounds.upper is not None:
         outside = jnp.maximum(jnp.maximum(form.lower - point.x, point.x - form.upper), 0)

@@ -90,6 +90,15 @@ class Matrix(Record):
         """The largest magnitude in each row, with the columns multiplied by positive `weights`."""
         return abs(self)._product(weights, 0, lax.max)
 
+    def scaled(self, left: Array, right: Array) -> "Matrix":
+        """`diag(left) @ self @ diag(right)`."""
+        pattern = self.pattern
+        if pattern.is_full:
+            values = self.dense() * left[:, None] * right[None]
+            return self.replace(values=values.reshape(self.values.shape))
+        factors = pick(left, pattern.rows) * pick(right, pattern.columns)
+        return self.replace(values=self.values * factors)
+
     def finite(self) -> "Matrix":
         """This matrix, with zeros for the entries that are not finite."""
         return self.replace(values=jnp.where(jnp.isfinite(self.values), self.values, 0))

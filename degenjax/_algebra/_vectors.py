@@ -17,18 +17,21 @@ def max_norm(*vectors: Array) -> Array:
 def reductions(largest: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
     """The largest entry, but at least zero, of some vectors, and then the sums of others.
 
-    Those of one length are stacked, which takes fewer kernels than one reduction for each.
+    They are padded to one length and reduced together, which takes one kernel.
     """
-    dtype = jnp.result_type(*largest, *sums)
-    vectors = [lax.convert_element_type(vector, dtype) for vector in (*largest, *sums)]
-    results = dict[int, Array]()
-    kinds = [(len(vector), place < len(largest)) for place, vector in enumerate(vectors)]
-    for kind in dict.fromkeys(kinds):
-        places = [place for place, own in enumerate(kinds) if own == kind]
-        stacked = jnp.stack([vectors[place] for place in places])
-        each = reduced(lax.max if kind[1] else lax.add, stacked, 1)
-        results.update(zip(places, jnp.unstack(each), strict=True))
-    return [results[place] for place in range(len(vectors))]
+    dtype, length = jnp.result_type(*largest, *sums), max(map(len, (*largest, *sums)))
+    zero = np.zeros((), dtype)
+
+    def padded(vector: Array) -> Array:
+        widths = [(0, length - len(vector), 0)] + [(0, 0, 0)] * (vector.ndim - 1)
+        return lax.pad(lax.convert_element_type(vector, dtype), zero, widths)
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        kinds = [lax.max] * len(largest) + [lax.add] * len(sums)
+        return [kind(a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
+
+    vectors = [*map(padded, (*largest, *sums))]
+    return lax.reduce(vectors, [zero] * len(vectors), combine, [0])
 
 
 def reduced(combine: Any, terms: Array, axis: int) -> Array:

@@ -20,9 +20,8 @@ from jax import Array, lax
 
 from degenjax._algebra import pick
 from degenjax._model._form import StandardForm
-from degenjax._support._fusion import fused
 from degenjax._support._internals import checked_axes, late_primitive
-from degenjax._support._loops import while_any, while_loop
+from degenjax._support._loops import Packed, while_loop, while_running
 
 _REFILL_BELOW = 0.75
 _NARROWINGS = 8, 64  # each compiles the step once more, which only a batch of many windows repays
@@ -95,19 +94,13 @@ def window_width(form: StandardForm, count: int) -> int:
 
 def _alone(work: Any, form: StandardForm, arguments: Any) -> Any:
     if not isinstance(work, Loop):
-        return fused(_spread(work), form.tol.shape)((form, *arguments))
+        return work(form, *arguments)
     state = work.admit(work.blank(form), jnp.ones_like(form.tol, bool))
-    return work.finish(_steps(work, form, arguments, state, 0))
+    return work.finish(_steps(work, form, arguments, Packed.of(state, form.tol.shape), 0).opened())
 
 
-def _spread(function: Callable[..., Any]) -> Callable[[Any], Any]:
-    return lambda arguments: function(*arguments)
-
-
-def _steps(loop: Loop, form: StandardForm, arguments: Any, state: Any, until: Any) -> Any:
-    return while_any(
-        lambda state: state.running, loop.stepper(form, *arguments), state, form.tol, until
-    )
+def _steps(loop: Loop, form: StandardForm, arguments: Any, state: Packed, until: Any) -> Packed:
+    return while_running(loop.stepper(form, *arguments), state, form.tol, until)
 
 
 def _count(operands: Sequence[Any], batched: Sequence[bool]) -> tuple[int, ...]:
@@ -201,20 +194,21 @@ def _drain(
     def advanced(log: _Log, members: Array, state: Any, until: Any) -> tuple[_Log, Any]:
         form, arguments = window(members)
         new = _steps(work, form, arguments, state, until)
-        return log.with_rows(as_rows(work.finish(new)), members, state.running & ~new.running), new
+        have_ended = state.opened().running & ~new.opened().running
+        return log.with_rows(as_rows(work.finish(new.opened())), members, have_ended), new
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         issued, members, log, state = carry
-        free = ~state.running
+        free = ~state.opened().running
         queue = issued + jnp.cumsum(free, dtype=np.int32)
         members, issued = jnp.where(free, queue - 1, members), queue[-1]
         until = jnp.where(issued < needed, np.int32(_REFILL_BELOW * width), narrower[0])
-        state = work.admit(state, free & (members < needed))
+        state = Packed.of(work.admit(state.opened(), free & (members < needed)), (width,))
         return issued, members, *advanced(log, members, state, until)
 
     log = _Log(table, jnp.zeros(len(table), np.int32), none)
-    first = none, lanes, log, work.blank(window(lanes)[0])
-    _, members, log, state = while_loop(lambda c: c[0] < needed, fused(turn, (width,)), first)
+    first = none, lanes, log, Packed.of(work.blank(window(lanes)[0]), (width,))
+    _, members, log, state = while_loop(lambda c: c[0] < needed, turn, first)
     for narrow, until in itertools.pairwise(narrower):
         members, state = _running_first(members, state, narrow)
         log, state = advanced(log, members, state, until)
@@ -247,7 +241,7 @@ def _written(table: Array, rows: Array, start: Array) -> Array:
 
 
 def _running_first(members: Array, state: Any, width: int) -> tuple[Array, Any]:
-    kept = jnp.argsort(~state.running)[:width]
+    kept = jnp.argsort(~state.opened().running)[:width]
     return jax.tree.map(lambda array: array[..., kept], (members, state))
 
 

@@ -14,7 +14,7 @@ from degenjax._engine._optimality import Assessment, assess
 from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
 from degenjax._solution import Stationarity, Status, StepKind
-from degenjax._support._pytree import Record, select
+from degenjax._support._pytree import Record, select, static
 
 _RUNNING = -1
 
@@ -115,6 +115,10 @@ class Method(abc.ABC):
         """The default for this problem."""
         return self.default_max_steps
 
+    def _as_data(self, dtype: Any) -> tuple["Method", Any]:
+        """The method whose program serves, and the `Job.settings` that make it this one."""
+        return self, None
+
     def review(self, form: StandardForm, state: State) -> State:
         """Tests the iterate, keeps the best point, and ends the run if there is cause."""
         found = assess(form, state.iterate)
@@ -129,6 +133,23 @@ class Method(abc.ABC):
         return state.stop_if(bottomless & (found.violation <= form.tol), Status.UNBOUNDED)
 
 
+class Job(Record):
+    """What a run is given beside its problem. All of it is data to the compiled program.
+
+    Attributes:
+        warm: Whether the caller gave the multipliers of `start`.
+        max_steps: The step limit. A negative one marks a member that only fills up a batch.
+        member: The number of this start among those of one problem, or None.
+        settings: The method's options as numbers, or None.
+    """
+
+    start: Iterate
+    warm: Any
+    max_steps: Any
+    member: Any
+    settings: Any
+
+
 class Outcome(Record):
     """How a run ended: its best point, with the derivatives and the final test there."""
 
@@ -140,13 +161,24 @@ class Outcome(Record):
     steps: Array
 
 
+class Sighting(Record):
+    """A point of a run, with the step that led to it and the method's `columns` for the log."""
+
+    steps: Array
+    kind: Array
+    point: Any
+    found: Assessment
+    columns: list[Array]
+    names: tuple[str, ...] = static()
+
+
 class WindowMethod(Method):
     """A method whose steps take a whole window of members, so that batches need not wait."""
 
     @abc.abstractmethod
-    def _loop(self, warm: bool) -> Loop:
-        """Its arguments are the start and the step limit, and its results are an `Outcome`."""
+    def _loop(self) -> Loop:
+        """Its argument is a `Job`, and its results are an `Outcome`. Its state counts `steps`."""
 
     @abc.abstractmethod
-    def _outcome(self, state: State) -> Outcome:
-        """The same results, from a run that was stepped with `step`."""
+    def _sighting(self, job: Job, before: Any, after: Any) -> Sighting:
+        """The point that a pass of that loop has tested."""

@@ -19,6 +19,7 @@ from degenjax._model._structure import Structure
 from degenjax._model._tracing import Traced, trace
 from degenjax._problem import Problem
 from degenjax._solution import Multipliers
+from degenjax._support._internals import any_traced
 from degenjax._support._pytree import Record, static
 
 # Up to this many entries of J and H, `linearize` gives arrays unless it is asked not to.
@@ -202,7 +203,7 @@ class StandardForm(Record):
     def iterate(self, x: Any, multipliers: Multipliers | None = None) -> Iterate:
         """Flattens a user's point and multipliers. Missing multipliers are zero."""
         traced, x = self.traced, flatten(x, self.dtype)
-        flat = self._flat_multipliers(multipliers)
+        flat = jax.tree.map(jnp.asarray, self._flat_multipliers(multipliers))
         v = flat.g
         if traced.pairs.two_sided.size:
             *_, v, f = traced(self.clip(self._extend(x, 0))[: x.size], self.data, self.constants)
@@ -221,7 +222,11 @@ class StandardForm(Record):
         for name in names:
             size = getattr(self.traced, name, self.traced.variables).size
             given = getattr(multipliers, name, None)
-            vector = jnp.zeros(size, self.dtype) if given is None else flatten(given, self.dtype)
+            if given is None or not any_traced(given):  # NumPy compiles nothing
+                leaves = [np.zeros(size)] if given is None else jax.tree.leaves(given)
+                vector: Any = np.concatenate([[], *map(np.ravel, leaves)]).astype(self.dtype)
+            else:
+                vector = flatten(given, self.dtype)
             if vector.size != size:
                 raise ValueError(f"`multipliers.{name}` has {vector.size} entries, not {size}.")
             flat[name] = vector

@@ -30,15 +30,7 @@ _START_WEIGHT, _BOUND_WEIGHT = 0.7, 0.3  # beside an entry of a derivative
 _SETTLED, _MOST_SWEEPS = 0.03, 100
 _FARTHEST_START = 1e3  # in units
 _SAMPLE_DISTANCE = 0.3  # of the second point, in units
-FEW = 10  # variables or rows, for which limits on single entries are stated
-
-
-def crowding(form: StandardForm, count: int) -> float:
-    """The factor by which `count` is more than a few. Problems with pairs have rules of their own.
-
-    As a grid is refined its entries shrink by this factor, and small errors in them add up by it.
-    """
-    return 1.0 if form.n_pairs else max(1.0, count / FEW)
+FEW = 10  # variables or rows; as a grid is refined its entries shrink, and small errors add up
 
 
 def scatter(form: StandardForm, seed: Array | int = 0) -> Array:
@@ -55,13 +47,8 @@ def with_units(form: StandardForm, x: Array, local: Linearization | None = None)
     return form.replace(estimated=estimate_units(form, x, local, jnp.asarray(True)))
 
 
-def estimate_units(
-    form: StandardForm, x: Array, local: Linearization, wanted: Array, grows: Array | bool = False
-) -> Units:
-    """The units that the derivatives at `x` suggest, in the lanes that are `wanted`.
-
-    Where it `grows` them, those of the form are only raised to the size of `x`.
-    """
+def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: Array) -> Units:
+    """The units that the derivatives at `x` suggest, in the lanes that are `wanted`."""
     local = Linearization(
         local.objective,
         _magnitudes(local.gradient),
@@ -70,32 +57,16 @@ def estimate_units(
     )
     ones = form.replace(estimated=None).units
     smallest = _smallest_size(form, x, local) if form.scale is None else jnp.zeros_like(form.tol)
-    wanted &= grows | (smallest < LEAST_ORDINARY)
+    wanted &= smallest < LEAST_ORDINARY
     # A fit would take the short step of a fine grid for a ratio of the variables' units.
-    fits = wanted & jnp.logical_not(grows) & (smallest < LEAST_ORDINARY / crowding(form, len(x)))
+    fits = wanted & (smallest < LEAST_ORDINARY / max(1, len(x) / FEW))
 
     def estimate(ones: Units) -> Units:
         fitted = _fit(form, x, local, fits)
         sizes = jnp.maximum(fitted, _magnitudes(x) / _FARTHEST_START)
-        sizes = jnp.where(grows, jnp.maximum(form.units.x, _magnitudes(x)), sizes)
         return select(wanted, _completed(form, x, local, sizes), ones)
 
     return if_any(wanted, estimate, ones)
-
-
-def second_sample(
-    form: StandardForm, x: Array, local: Linearization, units: Units
-) -> tuple[Array, Array]:
-    """Another point at which to estimate the units, and whether that is needed.
-
-    It is if a variable is tied to no other only because its entries vanish. That variable stays.
-    """
-    jacobian = local.jacobian
-    shown = jnp.ones_like(local.rows) @ jacobian.replace(values=jnp.sign(jnp.abs(jacobian.values)))
-    possible = np.bincount(jacobian.pattern.columns, minlength=len(x))
-    hidden = (shown <= 1) & (shown < column(possible, x)) & (local.gradient == 0) & (x == 0)
-    hides, fitted = reductions([hidden.astype(x.dtype), units.x != 1])
-    return _moved(form, x, jnp.where(hidden, 0, units.x)), (hides > 0) & (fitted > 0)
 
 
 def _moved(form: StandardForm, x: Array, sizes: Array) -> Array:

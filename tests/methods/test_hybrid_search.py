@@ -10,7 +10,6 @@ import pytest
 import degenjax as dj
 from degenjax import bilevel
 from degenjax._solve import make_task
-from degenjax.methods._hybrid import _pass
 
 
 def read(folder, name):
@@ -87,12 +86,3 @@ def test_a_poor_success_is_kept_while_restarts_seek_a_lower_point_that_was_seen(
     brief, thorough = (dj.solve(problem, 3.2, method=dj.methods.Hybrid(restarts=n)) for n in (2, 5))
     assert brief.success and thorough.success and thorough.steps > brief.steps
     np.testing.assert_allclose([brief.x, thorough.x], -1)
-
-
-def test_a_run_that_is_late_finishes_on_the_branch_of_its_best_feasible_point(monkeypatch):
-    monkeypatch.setattr(_pass, "_is_late", lambda run, max_steps: run.steps > 1)
-    pair = (lambda x: x[0], lambda x: x[1])
-    problem = dj.Problem(lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 4 + x[2] ** 2, None, None, pair)
-    solution = dj.solve(problem, np.array([0.5, 0, 1]))
-    assert solution.success
-    np.testing.assert_allclose(solution.x, [1, 0, 0], atol=1e-8)  # The other branch is lower.

@@ -1,12 +1,11 @@
-"""Loops with joined kernels, against NumPy."""
+"""Loops over lanes, against NumPy."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from degenjax._support._fusion import fused
-from degenjax._support._loops import if_any, while_any, while_loop
+from degenjax._support._loops import computed_once, if_any, while_any, while_loop
 
 
 def bookkeeping(xp, a, b, vector):
@@ -17,10 +16,10 @@ def bookkeeping(xp, a, b, vector):
 
 
 @pytest.mark.parametrize("lanes", [(), (5,), (64,)])
-def test_joined_operations_give_the_same_results(lanes):
+def test_stacked_numbers_keep_their_values(lanes):
     random = np.random.default_rng(0)
     arrays = [random.normal(size=shape) for shape in (lanes, lanes, (3, *lanes))]
-    function = jax.jit(fused(lambda arrays: bookkeeping(jnp, *arrays), lanes))
+    function = jax.jit(lambda arrays: computed_once(bookkeeping(jnp, *arrays), arrays[0]))
     for found, expected in zip(function(arrays), bookkeeping(np, *arrays), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-13)
 
@@ -44,13 +43,3 @@ def test_a_branch_runs_only_if_a_lane_wants_it():
 def test_a_step_must_keep_shapes():
     with pytest.raises(TypeError, match="keep the shapes"):
         while_loop(lambda x: x.sum() < 1, lambda x: jnp.append(x, 1), jnp.zeros(2))
-
-
-def test_sines_keep_their_values_and_derivatives():
-    angles = np.array([0.0, -2.5, 1e6, np.inf])
-    waves = fused(lambda a: jnp.sin(a) + 2 * jnp.cos(a), None)
-    values, slopes = jax.jit(lambda a: jax.jvp(waves, (a,), (np.ones(4),)))(angles)
-    finite = angles[:3]
-    np.testing.assert_allclose(values[:3], np.sin(finite) + 2 * np.cos(finite), rtol=1e-14)
-    np.testing.assert_allclose(slopes[:3], np.cos(finite) - 2 * np.sin(finite), rtol=1e-14)
-    assert np.isnan(values[3])

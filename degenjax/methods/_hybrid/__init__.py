@@ -1,15 +1,16 @@
 """The default method.
 
-_pass           one pass, which every phase shares, and the best point so far
-_interior       the global phase: barrier problem, inertia correction and restoration
-_schedule       how its parameters μ and τ fall
-_line_search    its funnel line search
-_local          the local phase: active set, Newton steps and their stabilization
-_constraints    the scaled, relaxed constraints, and the Newton system on them
-_bounds         the bounds among those constraints
-_launch         scaling, and the first point of an interior run
-_strategy       what comes next when a phase ends
+_loop           one pass, which every phase shares
+_settings       every constant
 _state          what is carried between passes
+_launch         scaling, and the first point of an interior run
+_barrier        the interior-point step, and how μ and τ fall
+_direction      the factorization, and the solves that predict, correct and refine
+_line_search    the funnel line search
+_local          the local phase: active set, Newton steps and their stabilization
+_endings        why a phase ends: a jam, a dead end or a ray
+_best           the best point so far
+_restarts       what comes next when a phase ends
 """
 
 import dataclasses
@@ -20,39 +21,35 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from degenjax._engine._batches import Loop
-from degenjax._engine._method import Best, Outcome, State, WindowMethod
+from degenjax._engine._method import Best, Job, Outcome, Sighting, State, WindowMethod
 from degenjax._model._form import Iterate, StandardForm
-from degenjax._solution import Stationarity
-from degenjax._support._pytree import Record, cast_like, select, static
-from degenjax.methods._hybrid._launch import Settings
-from degenjax.methods._hybrid._pass import admit, blank_run, current, take_pass
-from degenjax.methods._hybrid._state import Run
+from degenjax._solution import Stationarity, Status, StepKind
+from degenjax._support._pytree import Record, cast_like, select
+from degenjax.methods._hybrid._loop import take_pass
+from degenjax.methods._hybrid._settings import Settings
+from degenjax.methods._hybrid._state import Phase, Run, admit, blank_run
 from degenjax.methods._shared._options import require_choice, require_positive
 
 # A run takes some steps for each pair, and a hard problem needs several runs.
 _STEPS_PER_PAIR, _MOST_STEPS = 40, 8000
+_DEFAULT = Settings()
 
 
 class _Memory(Record):
     run: Run
-    start: Iterate
-    warm: bool = static()
-
-    def log_columns(self) -> dict[str, Any]:
-        interior = self.run.interior
-        return {"mu": interior.mu, "reg": interior.shift, "alpha": interior.length}
+    job: Job
 
 
 @dataclasses.dataclass(frozen=True)
 class Hybrid(WindowMethod):
     """An interior-point phase, then Newton steps that need no constraint qualification.
 
-    The global phase follows the path, as μ and τ fall, of
+    The global phase follows the path, as Mehrotra's μ and a limit τ fall, of
 
         minimize f − μ Σ log(slacks)   subject to the rows,   G, H >= 0,   G·H <= τ.
 
-    From μ = 1e-4 on, the local phase identifies the active rows c and their Jacobian J (as in
-    Izmailov and Solodov, 2008), and solves
+    From an error of 1e-4 on, the local phase identifies the active rows c and their Jacobian J
+    (as in Izmailov and Solodov, 2008), and solves
 
         ∇²L dx + Jᵀ dy = −∇L,    c + J dx = δ dy.
 
@@ -68,11 +65,15 @@ class Hybrid(WindowMethod):
         relaxation: The first τ, with G and H scaled to unit gradients. By default it is a fifth
             of the number of pairs, between 1 and 30.
         restarts: How often it may start again.
+        mu_init: The first μ, for an objective whose gradient is scaled to 30.
+        bound_push: How far a start is moved inside its bounds, relative to their size.
     """
 
     nearby: bool = False
     relaxation: float | None = None
-    restarts: int = 9
+    restarts: int = _DEFAULT.restarts
+    mu_init: float = _DEFAULT.mu_init
+    bound_push: float = _DEFAULT.bound_push
 
     default_max_steps: ClassVar[int] = 2000
     required: ClassVar[Stationarity] = Stationarity.M
@@ -80,6 +81,7 @@ class Hybrid(WindowMethod):
 
     def __post_init__(self) -> None:
         require_choice(self, "nearby", False, True)
+        require_positive(self, "mu_init", "bound_push")
         if self.relaxation is not None:
             require_positive(self, "relaxation")
         if not (isinstance(self.restarts, numbers.Integral) and self.restarts >= 0):
@@ -90,40 +92,53 @@ class Hybrid(WindowMethod):
     def _step_limit(self, form: StandardForm) -> int:
         return max(self.default_max_steps, min(_STEPS_PER_PAIR * form.n_pairs, _MOST_STEPS))
 
-    def _settings(self, warm: bool, member: Any = None) -> Settings:
-        return Settings(bool(self.nearby), self.relaxation, self.restarts, warm, member)
+    def _settings(self) -> Settings:
+        return Settings(
+            nearby=self.nearby,
+            relaxation=self.relaxation or 0,
+            restarts=self.restarts,
+            mu_init=self.mu_init,
+            bound_push=self.bound_push,
+        )
 
-    def _loop(self, warm: bool) -> Loop:
-        def stepper(form: StandardForm, start: Iterate, max_steps: Any, member: Any) -> Any:
-            start = start.replace(x=form.clip(start.x))
-            known = form._constant_derivatives(start.x)
-            settings = self._settings(warm, member)
-            return functools.partial(take_pass, form, settings, start, max_steps, known)
+    def _as_data(self, dtype: Any) -> tuple["Hybrid", Any]:
+        return Hybrid(), self._settings().packed(dtype)
 
-        return Loop(blank_run, admit, stepper, _outcome)
+    def _loop(self) -> Loop:
+        return Loop(blank_run, admit, self._stepper, _outcome)
 
-    def _outcome(self, state: State) -> Outcome:
-        return _outcome(state.memory.run).replace(status=state.status)
+    def _stepper(self, form: StandardForm, job: Job) -> Any:
+        numbers = self._settings().packed(form.dtype) if job.settings is None else job.settings
+        start = job.start.replace(x=form.clip(job.start.x))
+        job, known = job.replace(start=start), form._constant_derivatives(start.x)
+        return functools.partial(take_pass, form, Settings(*numbers), job, known)
+
+    def _sighting(self, job: Job, before: Run, after: Run) -> Sighting:
+        starts, barrier = before.is_in(Phase.START), before.barrier
+        return Sighting(
+            steps=before.steps,
+            kind=jnp.where(starts, StepKind.START.value, before.kind),
+            point=select(starts, job.start, before.point),
+            found=after.found,
+            columns=[barrier.mu, barrier.shift, before.length],
+            names=("mu", "reg", "alpha"),
+        )
 
     def init(self, form: StandardForm, start: Iterate, warm: bool = False) -> State:
-        run, start = admit(blank_run(form), jnp.asarray(True)), start.replace(x=form.clip(start.x))
-        return State.start(start, _Memory(run, start, warm))
+        start, limit = start.replace(x=form.clip(start.x)), jnp.iinfo(jnp.int32).max
+        job = Job(start, jnp.asarray(warm), jnp.int32(limit), None, None)
+        return State.start(start, _Memory(admit(blank_run(form), jnp.asarray(True)), job))
 
     def step(self, form: StandardForm, state: State) -> State:
-        memory, limit = state.memory, jnp.iinfo(jnp.int32).max
-        run = take_pass(
-            form, self._settings(memory.warm), memory.start, limit, (None, None), memory.run
-        )
-        run, found = cast_like(run, memory.run), run.answer.found
-        *_, iterate = current(form, run, run.interior.rows)
-        has_stepped = run.steps > memory.run.steps
+        memory = state.memory
+        run = cast_like(self._stepper(form, memory.job)(memory.run), memory.run)
         return state.replace(
-            iterate=select(has_stepped, iterate, state.iterate),
+            iterate=run.point,
             memory=memory.replace(run=run),
-            best=Best(run.answer.iterate, found.objective, found.violation),
-            steps=state.steps + has_stepped,
+            best=Best(run.best.point, run.best.objective, run.best.violation),
+            steps=state.steps + run.steps - memory.run.steps,
             kind=run.kind,
-            status=jnp.where(run.running, state.status, run.status),
+            status=jnp.where(run.running, state.status, _outcome(run).status),
         )
 
     def review(self, form: StandardForm, state: State) -> State:
@@ -132,5 +147,8 @@ class Hybrid(WindowMethod):
 
 
 def _outcome(run: Run) -> Outcome:
-    answer = run.answer
-    return Outcome(answer.iterate, answer.local, answer.units, answer.found, run.status, run.steps)
+    passes = (run.found.stationarity >= Stationarity.M.value) & (
+        run.status != Status.UNBOUNDED.value
+    )
+    status = jnp.where(passes, Status.SOLVED.value, run.status)
+    return Outcome(run.point, run.derivatives, run.units, run.found, status, run.steps)

@@ -1,200 +1,179 @@
-"""Scales the problem, and begins a run: at the user's point, on a branch, or in a restoration."""
+"""Scales the problem, and finds the first point of an interior run."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from degenjax._algebra import pick, reductions
-from degenjax._engine._optimality import infeasibility
-from degenjax._model._form import Iterate, StandardForm, default_tol
+from degenjax._algebra import join, reductions
+from degenjax._engine._method import Job
+from degenjax._kkt import Constraints, Direction, Model, Request
+from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
-from degenjax._model._units import FEW, estimate_units, second_sample
+from degenjax._model._units import FEW, estimate_units
+from degenjax._solution import StepKind
+from degenjax._support._loops import if_any
 from degenjax._support._pytree import select
-from degenjax.methods._hybrid._constraints import Constraints
-from degenjax.methods._hybrid._interior import FUNNEL, RADIUS
-from degenjax.methods._hybrid._local import fresh
-from degenjax.methods._hybrid._schedule import FIRST_MU, HANDOVER
-from degenjax.methods._hybrid._state import Ending, Interior, Phase, Plan, Run, Scaling, Tactic
-
-BOUND_MARGIN, _SLACK_MARGIN = 0.1, 0.3  # times √μ
-FIRST_RETRY = 3  # from this restart on, a style may come again, so the user's start is jittered
-_GRADIENT_SIZE = 30.0
-# A gradient may vanish by chance, so there are limits to how much it is magnified.
-_LEAST_UNIT, _LEAST_ROW = 1e-9, 1e-2
-_NEGLIGIBLE_OBJECTIVE = 1e8  # its unit grows by this factor in a restoration
-_RESTORING_PATIENCE = 60
-_PATIENCE_PER_PAIR = 2  # a step is cut short by each pair that changes sides
-_UNBOUNDED = 1e10  # times the objective's unit and the size of x
-_NEARBY_RADIUS = 0.1
-_LIMIT_PER_PAIR, _FIRST_LIMITS = 0.2, (1, 30)
-_CAUTIOUS, _CAUTIOUS_EVERY = 2, 4  # the style that stays near its start, and its share of a sweep
+from degenjax.methods._hybrid._settings import Settings
+from degenjax.methods._hybrid._state import AT_START, Barrier, Phase, Plan, Run
 
 
-class Settings(NamedTuple):
-    """The options of `Hybrid`, whether the start has multipliers, and its number in a sweep."""
+def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
+    """The state with new units where a run begins, and with its first plan at the user's start."""
+    starts, plan, barrier = run.is_in(Phase.START), run.plan, run.barrier
+    begins = starts | run.is_in(Phase.LAUNCH)
 
-    nearby: bool
-    relaxation: float | None
-    restarts: int
-    warm: bool
-    member: Any
+    def rescaled(units: Units) -> Units:
+        new = scaling(form, settings, run.point.x, run.derivatives, begins)
+        # In a restoration the objective is next to nothing.
+        weight = jnp.where(plan.restoring, jnp.finfo(form.dtype).eps, 1)
+        return select(begins, new.replace(objective=new.objective / weight), units)
+
+    units = if_any(begins, rescaled, run.units)
+    attempt = jnp.where(starts & (job.warm | (settings.nearby > 0)), AT_START, plan.attempt)
+    first = first_parameters(form, settings, attempt, job.member)
+    mu, tau = select(starts, first, (barrier.mu, barrier.tau))
+    depth = settings.bottomless * (units.objective + jnp.abs(run.found.objective))
+    return run.replace(
+        phase=jnp.where(starts & job.warm, Phase.LOCAL.value, run.phase),
+        kind=jnp.where(starts, StepKind.START.value, run.kind),
+        units=units,
+        barrier=barrier.replace(mu=mu, tau=tau),
+        plan=plan.replace(
+            attempt=attempt,
+            pinned=plan.pinned & ~starts,
+            bottom=jnp.where(starts, -depth, plan.bottom),
+        ),
+    )
 
 
-class Style(NamedTuple):
-    """How one start is made. No one way suits every problem.
+def first_parameters(
+    form: StandardForm, settings: Settings, attempt: Array, member: Any
+) -> tuple[Array, Array]:
+    """μ and τ of a start. A loose first problem finds better minima, but erases the start."""
+    loose = jnp.clip(settings.tau_per_pair * form.n_pairs, settings.least_tau, settings.most_tau)
+    loose = jnp.where(settings.relaxation > 0, settings.relaxation, loose)
+    style = attempt % 3
+    if member is not None:
+        style = (attempt + 2 * (member % settings.cautious_every == 1)) % 3
+    is_cautious = (style == 2) | (attempt < 0)
+    tau = jnp.where(is_cautious, settings.warm_mu, jnp.where(style == 1, loose / 30, loose))
+    return jnp.where(is_cautious, settings.warm_mu, settings.mu_init), tau * (form.n_pairs > 0)
 
-    Attributes:
-        roams: Whether it begins at a new point, and not at the user's.
-        mu: The first barrier parameter.
-        limit: The first limit on the products.
-        bold: Whether these and the first slacks grow with the distance to feasibility.
-        give: This and the rest are those of the `Plan`.
+
+def scaling(
+    form: StandardForm, settings: Settings, x: Array, local: Linearization, wanted: Array
+) -> Units:
+    """Units of the variables, and the sizes of the rows' and the objective's gradients in them.
+
+    Curvature counts too, since a gradient may be small only because of where the start is.
+    """
+    typical = estimate_units(form, x, local, wanted & (settings.fits_units > 0))
+    slopes = typical.x * jnp.where(jnp.isfinite(local.gradient), jnp.abs(local.gradient), 0)
+    bends = typical.x * (abs(local.hessian.finite()) @ typical.x)
+    norms = local.jacobian.finite().row_norms(typical.x)
+    rows = jnp.where(norms > 0, jnp.maximum(norms, settings.least_row * typical.rows), typical.rows)
+    steepest, total = reductions([jnp.maximum(slopes, bends)], [slopes])
+    # Multipliers bear the sum of many small slopes, as the links of a chain do.
+    slope = jnp.maximum(jnp.maximum(steepest, total / FEW), settings.least_row * typical.objective)
+    return Units(typical.x, rows, jnp.where(steepest > 0, slope / settings.gradient_size, 1))
+
+
+class Launch:
+    """A pass that moves x inside its bounds, and estimates the multipliers by least squares.
+
+    Each slack and its dual get the product μ. Those of a warm start are pushed only just inside.
     """
 
-    roams: Any
-    mu: Any
-    limit: Any
-    bold: Any
-    give: Any
-    product: Any
-    patience: Any
+    def __init__(self, settings: Settings, model: Model, state: Barrier, point: Iterate) -> None:
+        self.settings, self.model, self.state, self.stack = settings, model, state, model.stack
+        stack, tol = model.stack, model.stack.form.tol
+        self.values = stack.values(point.x, model.rows * stack.units.rows, 0 * tol)
+        excess = jnp.where(stack.is_inequality, self.values, jnp.abs(self.values))
+        self.violation, self.size = reductions(
+            [jnp.where(stack.is_product, 0, excess), jnp.abs(point.x) / stack.units.x]
+        )
+        self.given = stack.duals(point)
+        self.touching = ~stack.is_inequality | (~stack.is_product & (self.values >= -tol))
+
+    def request(self, holds_touching: Array, give: Array) -> Request:
+        """The forces that best balance the gradient, of the equations or of all that touches x."""
+        held = jnp.where(holds_touching, self.touching, ~self.stack.is_inequality)
+        one, no = jnp.ones_like(self.size), jnp.zeros_like(holds_touching)
+        compliance = jnp.where(held, 0, jnp.inf).astype(one.dtype)
+        products = self.stack.parts(self.given)[1]
+        return Request(self.model.gradient, compliance, give, one, no, products, no, no)
+
+    def is_solution(self, fit: Direction) -> Array:
+        """Whether multipliers of the right signs balance the gradient."""
+        stack = self.stack
+        is_signed = stack.is_inequality & ~stack.is_side
+        error = reductions([jnp.abs(fit.x), jnp.where(is_signed, -self.given - fit.dual, 0)])
+        return jnp.maximum(*error) <= jnp.sqrt(stack.form.tol)
+
+    def _margins(self, push: Array) -> Array:
+        state = self.state
+        margin = push * jnp.sqrt(state.mu / self.settings.mu_init)
+        return jnp.minimum(margin, state.mu / jnp.maximum(self.given, 0))
+
+    def move(self) -> Array:
+        """The step to the nearest point that is well inside the bounds."""
+        stack, bounds = self.stack, self.stack.bounds
+        sizes = bounds.of(stack.units.x)
+        margin = stack.parts(self._margins(self.settings.bound_push))[2]
+        room = jnp.minimum(
+            margin * jnp.maximum(1, jnp.abs(bounds.limit) / sizes),
+            jnp.minimum(margin, 0.25) * bounds.width / sizes,
+        )
+        return -bounds.net(jnp.maximum(room + stack.parts(self.values)[2], 0))
+
+    def centred(self, x: Array, rows: Array, estimate: Direction, plan: Plan) -> Barrier:
+        """The first state at `x`, to which `move` has led."""
+        stack, settings, state = self.stack, self.settings, self.state
+        # Far from the feasible set, small slacks would block the long steps that are needed.
+        distance = jnp.where(state.mu < settings.mu_init, 1, jnp.maximum(1, self.violation))
+        has_barrier = stack.is_inequality.any(axis=0)
+        mu, tau = has_barrier * distance * state.mu, distance * state.tau
+        values, tiny = stack.values(x, rows, tau), jnp.finfo(x.dtype).eps ** 2
+        margin = distance * self._margins(settings.slack_push)
+        slack = jnp.maximum(-values, jnp.where(stack.is_bound, tiny, margin))
+        slack = jnp.where(stack.is_inequality, slack, 0)
+
+        fitted = self.given + estimate.dual
+        largest, total = reductions(
+            [jnp.where(stack.is_inequality, 0, jnp.abs(fitted))], [jnp.abs(values + slack)]
+        )
+        fitted = jnp.where((largest <= settings.largest_estimate) & ~plan.restoring, fitted, 0)
+        # A negative multiplier of a side is the force of its product.
+        (g, h), (room_g, room_h) = (stack.sides(stack.parts(a)[0]) for a in (self.given, slack))
+        forces = jnp.maximum(-g / jnp.maximum(room_h, tiny), -h / jnp.maximum(room_g, tiny))
+        own, _, bounds = stack.parts(self.given)
+        positive = jnp.maximum(join([own, jnp.minimum(forces, 1 / mu), bounds]), mu / slack)
+        zero = jnp.zeros_like(mu)
+        return Barrier(
+            x=x,
+            rows=rows,
+            slack=slack,
+            dual=jnp.where(stack.is_inequality, positive, fitted),
+            mu=mu,
+            tau=tau,
+            handover=jnp.where(plan.restoring, 0, jnp.maximum(settings.handover, _coarsest(stack))),
+            softness=jnp.where(
+                plan.restoring,
+                jnp.maximum(self.violation, stack.form.tol) / settings.restoring_force,
+                0,
+            ),
+            centre=x,
+            radius=settings.radius * (distance + self.size),
+            shift=zero,
+            funnel=settings.funnel * jnp.maximum(1, total),
+            level=zero + jnp.inf,
+            idle=zero,
+            age=zero,
+            cautious=zero > 0,
+        )
 
 
-def style_of(settings: Settings, plan: Plan, form: StandardForm) -> Style:
-    """The style of the start that follows the plan's restarts. In the end, the last two alternate.
-
-    A loose first problem erases the start, so some members of a sweep begin cautiously.
-    """
-    # The more pairs there are, the more ways to commit too early, and the harder to turn back.
-    loose = settings.relaxation or float(np.clip(_LIMIT_PER_PAIR * form.n_pairs, *_FIRST_LIMITS))
-    styles = [
-        Style(False, FIRST_MU, loose, True, 0, 3, 100),  # loose products find better minima
-        Style(False, FIRST_MU, loose / 30, True, 1, 0.01, 300),  # for a set with no interior
-        Style(False, 0.003, 0.003, False, 0, 1, 300),  # stays near the user's start
-        Style(True, FIRST_MU, loose, True, 0, 3, 100),
-        Style(False, 3, loose / 10, True, 0, 1, 300),  # forgets the user's start
-        Style(True, FIRST_MU, loose / 3, True, 0, 1, 100),
-    ]
-    if form.m == form.n_eq:  # There is no inequality to relax, so that run would repeat the first.
-        del styles[1]
-    if settings.nearby:
-        styles = [Style(False, HANDOVER, HANDOVER, False, 0, 1, 300)]
-    # If only the endgame has failed, the first style is worth another try.
-    restarts = jnp.where((plan.restarts >= FIRST_RETRY) & (plan.lowest < jnp.inf), 0, plan.restarts)
-    if settings.member is not None:
-        swaps = (plan.restarts == 0) | (plan.restarts == _CAUTIOUS)
-        swaps &= settings.member % _CAUTIOUS_EVERY == 1
-        restarts = jnp.where(swaps, _CAUTIOUS - restarts, restarts)
-    last = len(styles) - 1
-    number = jnp.where(restarts <= last, restarts, last - (restarts - last) % 2)
-    row = pick(jnp.asarray(np.array(styles, form.dtype)), jnp.maximum(number, 0))
-    return Style(*jnp.unstack(row, axis=-1))
-
-
-def launch(
-    form: StandardForm, settings: Settings, run: Run, start: Iterate, local: Linearization
-) -> Run:
-    """Acts on the lanes at their `START` or `LAUNCH`, at `start.x`, where `local` is taken."""
-    starts, launches = (run.phase == phase.value for phase in (Phase.START, Phase.LAUNCH))
-    x, plan = start.x, run.plan
-    rescales = (starts | launches) & plan.rescales
-    known = form.replace(estimated=run.scaling.units)
-    units = select(rescales, estimate_units(known, x, local, rescales, plan.outgrown), known.units)
-    # Curvature counts too, since a gradient may be small only because of where the start is.
-    slopes = jnp.maximum(jnp.abs(local.gradient), abs(local.hessian.finite()) @ units.x) * units.x
-    norms = local.jacobian.finite().row_norms(units.x)
-    rows = 1 / jnp.where(norms > 0, jnp.maximum(norms, _LEAST_ROW * units.rows), units.rows)
-    style = style_of(settings, plan, form)
-    stack = Constraints(form, run.scaling.replace(units=units), plan)
-    pushed = stack.margins(x, BOUND_MARGIN * jnp.sqrt(style.mu))[0]
-    slopes = jnp.where(slopes < jnp.inf, slopes, 0)
-    slope, size, pushed = reductions([slopes, jnp.abs(x) / units.x, pushed])
-    if not form.n_pairs:  # Multipliers bear the sum of many small slopes, as a chain's links do.
-        (total,) = reductions(sums=[jnp.minimum(slopes, jnp.abs(local.gradient) * units.x)])
-        slope = jnp.fmax(slope, total / FEW)
-    unit = jnp.maximum(slope / _GRADIENT_SIZE, _LEAST_UNIT * units.objective)
-    unit = jnp.where(slope > 0, unit, units.objective)
-    depth = _UNBOUNDED * jnp.maximum(unit, 0.1 * units.objective) * (1 + size)
-    scaling = Scaling(units, jnp.where(plan.restoring, _NEGLIGIBLE_OBJECTIVE, 1) * unit, rows)
-    patience = style.patience + _PATIENCE_PER_PAIR * form.n_pairs
-    plan = plan.replace(
-        bottom=jnp.where(run.steps == 0, -depth - jnp.abs(local.objective), plan.bottom),
-        give=style.give,
-        product=style.product,
-        patience=jnp.where(plan.restoring, _RESTORING_PATIENCE, patience),
-    )
-    stack = Constraints(form, scaling, plan)
-    violation = infeasibility(form, x, rows * local.rows)
-    # Far from the feasible set, small slacks would block the long steps that are needed.
-    distance = jnp.where(style.bold > 0, jnp.maximum(1, violation), 1)
-    mu, limit = select(starts, (style.mu, style.limit), (run.interior.mu, run.interior.limit))
-    interior, goal = _centred(stack, x, local.rows, mu, limit, distance, size)
-    if settings.nearby:
-        interior = interior.replace(radius=jnp.full_like(mu, _NEARBY_RADIUS))
-
-    # The local phase goes first if it is told to, or if the start may be a solution already.
-    tests = starts & (settings.warm or settings.nearby or violation <= form.tol)
-    waits = starts & ~tests & (pushed > 0)
-    interior = interior.replace(
-        ending=jnp.where(tests | waits, Ending.NOT_BEGUN.value, Ending.GOING.value)
-    )
-    phase = jnp.where(
-        tests, Phase.LOCAL.value, jnp.where(waits, Phase.DECIDE.value, Phase.INTERIOR.value)
-    )
-    reach = jnp.where(tests, 0 if settings.warm else form.tol, 0)
-    attempt = fresh(run.local, reach, jnp.int32(Tactic.NEWTON.value), jnp.asarray(True))
-    attempt = attempt.replace(x=x, dual=stack.duals(start))
-    sample, is_needed = second_sample(form, x, local, units)
-    samples = starts & rescales & is_needed
-    interior = interior.replace(x=jnp.where(samples, sample, x))
-    phase = jnp.where(
-        samples, Phase.LAUNCH.value, jnp.where(plan.provisional, Phase.START.value, phase)
-    )
-    plan = plan.replace(rescales=samples, provisional=samples)
-    begun = run.replace(
-        phase=phase, scaling=scaling, interior=interior, local=attempt, plan=plan.replace(goal=goal)
-    )
-    return select(starts | launches, begun, run)
-
-
-def _centred(
-    stack: Constraints, x: Array, rows: Array, mu: Array, limit: Array, distance: Array, size: Array
-) -> tuple[Interior, Array]:
-    """A well-centred state at `x`, which lies inside the bounds, and the goal of a restoration."""
-    mu, margin, plan = mu * distance, _SLACK_MARGIN * jnp.sqrt(mu) * distance, stack.plan
-    limit = limit * distance
-    values = stack.relaxed(stack.values(x, rows), mu, limit)
-    slack = jnp.maximum(-values, jnp.where(stack.is_bound, jnp.finfo(x.dtype).eps ** 2, margin))
-    dual, slack = (jnp.where(stack.is_inequality, a, 0) for a in (mu / slack, slack))
-    # A low precision cannot follow the path as far.
-    handover = max(HANDOVER, 10 * default_tol(x.dtype))
-    largest, total = reductions(*[[jnp.abs(values + slack)]] * 2)
-    zero, no = jnp.zeros_like(mu), jnp.zeros_like(plan.restoring)
-    interior = Interior(
-        x=x,
-        rows=rows,
-        slack=slack,
-        dual=dual,
-        mu=mu,
-        target=jnp.where(plan.restoring, stack.form.tol, jnp.minimum(mu, handover)),
-        limit=limit,
-        centre=x,
-        radius=RADIUS * (distance + size),
-        correction=jnp.zeros_like(dual),
-        corrected=no,
-        shift=zero,
-        last_shift=zero,
-        indefinite=no,
-        escapes=zero,
-        length=zero,
-        distance=zero + jnp.inf,
-        funnel=FUNNEL * jnp.maximum(1, total),
-        lightened=zero + 1,
-        effort=zero,
-        wary=plan.restorations + plan.restarts > 0,
-        ending=jnp.zeros_like(plan.restarts),
-    )
-    # A restoration must gain one digit, and two unless that leaves it nearly feasible.
-    return interior, jnp.clip(0.03, largest / 100, largest / 10)
+def _coarsest(stack: Constraints) -> float:
+    """A low precision cannot follow the path as far."""
+    return float(jnp.finfo(stack.form.dtype).eps) ** 0.43

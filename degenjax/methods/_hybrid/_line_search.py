@@ -1,8 +1,7 @@
-"""The line search of the global phase.
+"""The line search.
 
 The rule is IPOPT's (Wächter and Biegler, 2006), with a shrinking bound on the infeasibility in
-place of the filter (the funnel of Kiessling, Leyffer and Vanaret, 2024). In a restoration the
-whole barrier function must fall.
+place of the filter (the funnel of Kiessling, Leyffer and Vanaret, 2024).
 """
 
 from typing import NamedTuple
@@ -11,159 +10,156 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from degenjax._algebra import join, reduced, reductions, split
-from degenjax._model._linearization import Linearization
-from degenjax._support._loops import while_any
+from degenjax._kkt import Constraints, Direction, Model
+from degenjax._support._loops import do_while
 from degenjax._support._pytree import Record
-from degenjax.methods._hybrid._constraints import Constraints, Direction
-from degenjax.methods._hybrid._state import Interior
+from degenjax.methods._hybrid._settings import Settings
+from degenjax.methods._hybrid._state import Barrier
 
-_FIRST_CUT, _LATER_CUTS = 0.4, 0.25
-_TRIALS_BEFORE_CORRECTION, _MOST_TRIALS = 2, 14
-_ARMIJO = 1e-6
-_MARGIN = 1e-5  # by which a step must lower the infeasibility or the barrier function
-_NEARLY_FEASIBLE = 1e-2
-_LONGEST_STEP = 100.0  # in multiples of the size of x
 _FACTORS = 8  # under one logarithm
-
-
-class Merit(NamedTuple):
-    """The terms of the barrier problem at the current point; `proximal` is a gradient."""
-
-    local: Linearization
-    values: Array
-    delta: Array
-    softness: Array
-    pull: Array
-    proximal: Array
 
 
 class Trial(Record):
     """A trial point, and the verdict on it.
 
     Attributes:
-        values: The relaxed constraints there.
-        length: The fraction of the Newton step that leads there, which is at most `longest`.
-        dual_length: The fraction that the multipliers of inequalities may take.
-        distance: The length of the Newton step.
-        blocked: Whether it is shorter than x, or an inequality lies ahead, however far.
+        length: The share of the step that leads there.
         funnel: The bound on the infeasibility from then on.
+        shift: That of the Hessian with which the step would have been about as short.
     """
 
-    x: Array
-    objective: Array
-    rows: Array
-    values: Array
     length: Array
-    longest: Array
-    dual_length: Array
-    distance: Array
-    blocked: Array
-    funnel: Array
-    accepted: Array
     count: Array
+    accepted: Array
+    funnel: Array
+    shift: Array
+    x: Array
+    rows: Array
+    slack: Array
 
-    def slack(self, stack: Constraints, state: Interior, d_slack: Array) -> Array:
-        """A slack may always grow to fit its row: that lowers the barrier and the infeasibility."""
-        slack = jnp.maximum(state.slack + self.length * d_slack, -self.values)
-        return jnp.where(stack.is_inequality, slack, 0)
+
+class Progress(NamedTuple):
+    """What a trial does to the barrier problem.
+
+    Attributes:
+        theta: The infeasibility before it, and `new_theta` that after it.
+        expected: The change of the barrier function to first order, and `rise` the true one.
+        work: What the Lagrangian rises by beyond that.
+    """
+
+    theta: Array
+    new_theta: Array
+    expected: Array
+    rise: Array
+    work: Array
+
+
+def proximal(state: Barrier, stack: Constraints) -> tuple[Array, Array]:
+    """The weight and the gradient of the term μ ‖x − centre‖² / 2 radius².
+
+    Without it, the logarithms would push x away along any unbounded feasible ray.
+    """
+    weight = state.mu / state.radius**2
+    return weight, weight * (state.x - state.centre) / stack.units.x
+
+
+def softness(settings: Settings, state: Barrier, stack: Constraints) -> Array:
+    """How far each constraint gives way to a unit of force.
+
+    Even outside a restoration the rows are a little soft. Otherwise their multipliers would grow
+    without limit wherever the feasible set has no interior.
+    """
+    return jnp.where(stack.is_bound, 0, jnp.maximum(state.softness, settings.soft * state.mu))
+
+
+def judge(settings: Settings, trial: Progress, mu: Array, funnel: Array) -> tuple[Array, Array]:
+    """Whether a trial is acceptable, and the funnel after it."""
+    theta, new_theta, expected, rise, work = trial
+    seeks_descent = (-expected > theta) & (theta <= settings.nearly_feasible)
+    descends = (rise <= settings.armijo * expected) & (expected <= 0)
+    improves = (new_theta < (1 - settings.margin) * theta) | (rise <= -settings.margin * theta)
+    # Near the path the Lagrangian decides, so that curved rows do not cut full steps short.
+    follows = (new_theta <= jnp.maximum(theta, settings.follows * mu)) & (rise + work <= 0)
+    accepted = jnp.where(seeks_descent, descends, improves) | (follows & (settings.follows > 0))
+    narrower = (funnel + jnp.maximum(theta, new_theta)) / 2
+    return accepted & (new_theta <= jnp.maximum(funnel, theta)), jnp.where(
+        descends, funnel, narrower
+    )
 
 
 def search(
-    stack: Constraints,
-    state: Interior,
-    merit: Merit,
-    direction: Direction,
+    settings: Settings,
+    model: Model,
+    state: Barrier,
+    step: Direction,
     d_slack: Array,
+    mu: Array,
+    *,
+    longest: Array,
     wanted: Array,
-    may_correct: Array,
-    takes_any: Array,
-    size: Array,
+    judges: Array,
 ) -> Trial:
-    """Backtracks from the longest step that leaves a fraction of each slack."""
-    form, plan, local, mu = stack.form, stack.plan, merit.local, state.mu
-    unit, eps, is_inequality = stack.scaling.unit, jnp.finfo(mu.dtype).eps, stack.is_inequality
-    gap, per_slack = merit.values + state.slack, jnp.where(is_inequality, 1 / state.slack, 0)
-    d_gap = merit.delta * direction.dual + merit.softness * state.dual - gap - state.correction
-    soft = jnp.where(merit.softness > 0, 1 / merit.softness, 0)
-    ahead = is_inequality & ~stack.is_product
-    primal, dual, distance, approach, theta, *sums = reductions(
-        [
-            -d_slack * per_slack,
-            jnp.where(is_inequality, -direction.dual / state.dual, 0),
-            jnp.abs(direction.x),
-            jnp.where(ahead, direction.change, 0),
-        ],
-        [
+    """Backtracks from the `longest` step. Unless it `judges`, any finite point will do."""
+    stack, form, units = model.stack, model.stack.form, model.stack.units
+    eps, is_inequality = jnp.finfo(mu.dtype).eps, stack.is_inequality
+    yielded = softness(settings, state, stack) * (state.dual + step.dual) * (state.softness == 0)
+    gap = stack.values(state.x, state.rows, state.tau) + state.slack - yielded
+    per_slack = jnp.where(is_inequality, 1 / state.slack, 0)
+    # In a restoration the squared violation is the objective, and nothing is a constraint.
+    restoring = state.softness > 0
+    firmness = jnp.where(restoring, 1 / state.softness, 0)
+    weight, pull = proximal(state, stack)
+    theta, descent, drift, square, barrier, penalty = reductions(
+        sums=[
             jnp.abs(gap),
-            local.gradient * stack.units * direction.x,
-            merit.proximal * direction.x,
-            direction.x**2,
+            model.slope * step.x,
+            pull * step.x,
+            step.x**2,
             d_slack * per_slack,
-            d_gap * gap * soft,
-        ],
+            gap * (step.change + d_slack),
+        ]
     )
-    descent, proximal, square, barrier, penalty = sums
-    slope = descent / unit + proximal - mu * barrier
-    fraction = jnp.clip(1 - mu, 0.99, 1 - 1e3 * eps)
-    longest = jnp.minimum(
-        fraction / jnp.maximum(primal, fraction), _LONGEST_STEP * (1 + size) / distance
-    )
-    noise = 10 * eps * (1 + jnp.abs(local.objective) / unit + mu * len(gap))
-    most = jnp.where(may_correct, _TRIALS_BEFORE_CORRECTION, _MOST_TRIALS)
+    slope = descent + drift - mu * barrier + firmness * penalty
+    noise = 10 * eps * (jnp.abs(model.objective) + mu * len(gap) + firmness * theta**2)
 
-    def goes_on(trial: Trial) -> Array:
-        return wanted & ~trial.accepted & (trial.count < most)
-
-    def attempt(last: Trial) -> Trial:
+    def attempt(last: Trial) -> tuple[Array, Trial]:
         """Lanes that have finished repeat their last trial."""
-        cut = jnp.where(last.count == 1, _FIRST_CUT, _LATER_CUTS)
-        length = jnp.where(goes_on(last) & (last.count > 0), cut * last.length, last.length)
-        x = form.clip(state.x + jnp.where(wanted, length * stack.units * direction.x, 0))
-        objective, rows = form.evaluate(x)
-        values = stack.relaxed(stack.values(x, rows), mu, state.limit)
-        trial = last.replace(x=x, objective=objective, rows=rows, values=values, length=length)
-        slack = trial.slack(stack, state, d_slack)
+        cuts = wanted & ~last.accepted & (last.count > 0) & (last.count < settings.most_trials)
+        length = jnp.where(cuts, settings.backtrack * last.length, last.length)
+        new_x = form.clip(state.x + jnp.where(wanted, length * units.x * step.x, 0))
+        objective, rows = form.evaluate(new_x)
+        values = stack.values(new_x, rows, state.tau) - jnp.where(judges, yielded, 0)
+        # A slack may always grow to fit its row, which lowers the barrier and the infeasibility.
+        slack = state.slack + length * d_slack
+        slack = jnp.where(values + slack <= 8 * eps * slack, -values, slack)
+        slack = jnp.where(is_inequality, slack, 0)
         new_gap = values + slack
-        ratios = jnp.where(is_inequality, slack * per_slack, 1)
-        logarithms = _sum_of_logarithms(split(ratios, [form.n_eq])[1])
-        new_theta, work, squares = reductions(
+        ratios = split(jnp.where(is_inequality, slack * per_slack, 1), [form.n_eq])[1]
+        new_theta, work, squares, check = reductions(
             sums=[
                 jnp.abs(new_gap),
-                (state.dual + direction.dual) * (new_gap - gap),
-                (new_gap - gap) * (new_gap + gap) * soft / 2,
+                (state.dual + step.dual) * (new_gap - gap),
+                (new_gap - gap) * (new_gap + gap) / 2,
+                0 * values,
             ]
         )
-        rise = (objective - local.objective) / unit - mu * logarithms - noise
-        rise += length * (proximal + length * merit.pull * square / 2)
+        rise = objective / units.objective - model.objective - mu * _sum_of_logarithms(ratios)
+        rise += firmness * squares + length * (drift + length * weight * square / 2) - noise
+        before, after, work = (jnp.where(restoring, 0, a) for a in (theta, new_theta, work))
+        progress = Progress(before, after, length * slope, rise, work)
+        passes, funnel = judge(settings, progress, mu, state.funnel)
+        accepted = (passes | ~judges) & jnp.isfinite(objective + check)
+        count = last.count + (cuts | (last.count == 0))
+        again = wanted & ~accepted & (count < settings.most_trials)
+        shift = jnp.where(
+            count > settings.damps_after, jnp.abs(slope) / square * (longest / length - 1), 0
+        )
+        return again, Trial(length, count, accepted, funnel, shift, new_x, rows, slack)
 
-        merit_falls = rise + squares <= _ARMIJO * length * jnp.minimum(slope + penalty, 0)
-        seeks_descent = (length * -slope > theta) & (theta <= _NEARLY_FEASIBLE)
-        descends = rise <= _ARMIJO * length * slope
-        improves = (new_theta < (1 - _MARGIN) * theta) | (rise <= -_MARGIN * theta)
-        # Near the path the Lagrangian decides, so that curved rows do not cut full steps short.
-        follows = (new_theta <= jnp.maximum(theta, 10 * mu)) & (rise + work <= 0)
-        passes = jnp.where(seeks_descent, descends, improves) | follows
-        accepted = jnp.where(plan.restoring, merit_falls, passes) | takes_any
-        accepted &= (new_theta <= jnp.maximum(state.funnel, theta)) & jnp.isfinite(rise)
-        narrower = (state.funnel + jnp.maximum(theta, new_theta)) / 2
-        funnel = jnp.where(plan.restoring | descends & (slope < 0), state.funnel, narrower)
-        return trial.replace(funnel=funnel, accepted=accepted, count=last.count + goes_on(last))
-
-    first = Trial(
-        x=state.x,
-        objective=local.objective,
-        rows=local.rows,
-        values=merit.values,
-        length=longest,
-        longest=longest,
-        dual_length=fraction / jnp.maximum(dual, fraction),
-        distance=distance,
-        blocked=(approach > jnp.sqrt(eps) * distance) | (distance < size),
-        funnel=state.funnel,
-        accepted=jnp.zeros_like(wanted),
-        count=jnp.zeros_like(mu),
+    zero = jnp.zeros_like(mu)
+    return do_while(
+        attempt, Trial(longest, zero, zero > 0, zero, zero, state.x, state.rows, state.slack)
     )
-    return while_any(goes_on, attempt, first, mu)
 
 
 def _sum_of_logarithms(ratios: Array) -> Array:

@@ -1,79 +1,58 @@
 """What `Hybrid` carries from one pass to the next. Every array may have a last axis of lanes."""
 
+import dataclasses
 import enum
-import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from degenjax._algebra import Matrix
 from degenjax._engine._optimality import Assessment
-from degenjax._model._form import Iterate, Units
+from degenjax._kkt._bounds import bound_places
+from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
 from degenjax._support._pytree import Record
+
+AT_START, NEAR_START = -2, -1  # values of `Plan.attempt`
 
 
 class Phase(enum.IntEnum):
     """What a member does in the next pass."""
 
     DONE = 0
-    START = 1  # at the user's own point
-    LAUNCH = 2  # at the first point of an interior run
+    START = 1  # as a launch, at the user's own point
+    LAUNCH = 2  # scales the problem, and finds the first point of an interior run
     INTERIOR = 3
     LOCAL = 4
-    DECIDE = 5
+    REPORT = 5  # tests the best point, which is then the result
 
 
-class Ending(enum.IntEnum):
-    """Why an interior run has handed control back."""
+class Grade(enum.IntEnum):
+    """How good the best point is."""
 
-    NOT_BEGUN = 0
-    GOING = 1
-    ARRIVED = 2  # the barrier problem of the target μ is solved
-    STUCK = 3
-    INFEASIBLE = 4  # a restoration has reached a local minimum of the violation
-    RESTORED = 5
-    NOT_FINITE = 6
-    NO_DERIVATIVE = 7  # the values are finite, and a derivative is not
-    DIVERGED = 8  # the objective has fallen so far that the problem may be unbounded
-    OUTGROWN = 9  # a variable is far larger than its unit
-    LATE = 10  # the steps are running out, and a feasible point is known
+    FAILS = 0
+    PASSES = 1  # the final test
+    CONVERGED = 2  # and Newton steps have gone as far as they can
 
 
-class Tactic(enum.IntEnum):
-    """What kind of step the local phase takes."""
-
-    NEWTON = 0
-    RECENTRE = 1  # only the multipliers move, away from critical ones
-    STABILIZED = 2
-    FEASIBILITY = 3  # the objective is ignored
-
-
-class Scaling(Record):
-    """The method sees the variables `x / units.x`, the objective `f / unit` and `rows · c`."""
-
-    units: Units
-    unit: Array
-    rows: Array
-
-
-class Interior(Record):
-    """The state of an interior run. Slacks and duals belong to the stacked `Constraints`.
+class Barrier(Record):
+    """The state of an interior run.
 
     Attributes:
-        rows: The rows of the standard form at `x`.
-        target: The μ at which the run ends.
-        limit: The limit on the products G·H.
-        centre: That of the proximal term, whose width is `radius`.
-        correction: What steps add to the linearized constraints, to allow for their curvature.
-        corrected: Whether such a second-order correction has been tried at this point.
-        shift: What the next pass adds to the Hessian; `last_shift` is the last that was needed.
-        indefinite: Whether the last factorization had the wrong inertia.
-        escapes: How many steps have sought negative curvature.
-        length: The fraction of the Newton step that was last taken.
-        distance: How long that Newton step was.
+        x: Its point, which it keeps while the local phase tries to finish.
+        rows: Those of the standard form there.
+        slack: With `dual`, those of the stacked `Constraints`.
+        tau: The limit on the products G·H.
+        handover: The error at which the run ends.
+        softness: In a restoration, by how much a row gives way to a unit of force. Else zero.
+        centre: With `radius`, that of the proximal term. It moves to x at each progress.
+        shift: What the Hessian needed added in the last step.
         funnel: The bound on the infeasibility of trial points.
-        lightened: By how much the objective's weight has been lowered.
-        effort: Grows with each step at one μ, and faster with short ones.
-        wary: Whether a barrier problem has proved hard, in this run or an earlier one.
+        level: The error at the last progress, and `idle` the effort spent since.
+        age: The number of passes at this τ.
+        cautious: Whether the last line search failed.
     """
 
     x: Array
@@ -81,144 +60,147 @@ class Interior(Record):
     slack: Array
     dual: Array
     mu: Array
-    target: Array
-    limit: Array
+    tau: Array
+    handover: Array
+    softness: Array
     centre: Array
     radius: Array
-    correction: Array
-    corrected: Array
     shift: Array
-    last_shift: Array
-    indefinite: Array
-    escapes: Array
-    length: Array
-    distance: Array
     funnel: Array
-    lightened: Array
-    effort: Array
-    wary: Array
-    ending: Array
+    level: Array
+    idle: Array
+    age: Array
+    cautious: Array
 
 
 class Local(Record):
     """The state of one attempt of the local phase.
 
     Attributes:
-        dual: The multipliers of the `Constraints`, with zeros for the products.
-        active: Those that the last step held as equations.
+        active: The constraints that the last step held as equations.
         g_is_zero: For each pair, the side that is held whatever its multiplier's sign.
-        reach: The first step holds every constraint that is this near.
-        stabilizes: Whether it may change to stabilized steps.
-        shift: The least that the Hessian needs added.
-        steps: How many steps it has tried; `length` is that of the last.
-        violation: That of the point from which the last step was taken.
-        curvature: The residual there over the length of that step, if it was stabilized.
-        setbacks: How many steps failed to shrink, or to shrink the violation.
-        passed: Whether it converged to a point that passes the final test.
-        convex: Whether the last Hessian was convex along the active set.
-        improved: Whether one of its iterates became the answer.
-        gained: Whether one of them was lower than the answer before.
+        count: How many passes it has taken.
+        length: That of the last step.
+        curvature: The residual before the last step over its length, if it was stabilized.
+        setbacks: How many steps failed to shrink.
+        recentres: Whether the next step moves only the multipliers.
     """
 
-    x: Array
-    dual: Array
     active: Array
     g_is_zero: Array
-    reach: Array
-    tactic: Array
-    stabilizes: Array
-    shift: Array
-    steps: Array
+    count: Array
     length: Array
-    violation: Array
     curvature: Array
     setbacks: Array
-    passed: Array
-    convex: Array
-    improved: Array
-    gained: Array
+    recentres: Array
+    stabilized: Array
 
 
 class Plan(Record):
-    """Which problem the interior run solves, and what has been tried so far.
+    """Which problem the next or the present interior run solves, and what has been tried.
 
     Attributes:
-        bottom: A feasible point below this value shows that the problem is unbounded.
-        lowest: The least objective of a nearly feasible point at which a run has failed.
-        restoring: Whether it minimizes the squared violation, until that is below `goal`.
-        on_branch: Whether the side of each pair that `g_is_zero` names is an equation.
-        rescales: Whether its launch estimates the units again.
-        outgrown: Whether the units are no longer those of the start.
-        provisional: Whether the launch is only a second sample for the units.
-        give: Inequalities may be violated by this multiple of μ.
-        product: The limit on the products at the end, as a multiple of μ.
-        patience: The `Interior.effort` at which it gives up.
-        restorations: How many there were since the last restart, as for `branches`.
+        attempt: Counts the restarts. It is −1 in a run that keeps the user's start, and −2 while
+            the local phase tries that start itself.
+        pinned: The sides of the pairs that are equations.
+        restoring: Whether it minimizes the squared violation.
         dead_ends: How many restorations ended at a local minimum of the violation.
-        gained: Whether the answer has improved since the last branch began.
-        finishing: Whether the branch of the best feasible point has been tried as a last resort.
-        keeps_ties: Whether the answer is the user's start, which only a lower point replaces.
+        bottom: Below this value, a ray shows that the problem is unbounded.
+        has_ray: Whether such a ray was found, so that only a feasible point is wanted.
     """
 
-    bottom: Array
-    lowest: Array
+    attempt: Array
+    pinned: Array
     restoring: Array
-    goal: Array
-    on_branch: Array
-    g_is_zero: Array
-    rescales: Array
-    outgrown: Array
-    provisional: Array
-    give: Array
-    product: Array
-    patience: Array
     restorations: Array
-    branches: Array
-    restarts: Array
     dead_ends: Array
-    gained: Array
-    finishing: Array
-    keeps_ties: Array
-
-    @property
-    def keeps_limit(self) -> Array:
-        """A first restoration does. Only a later one can show that the pairs are infeasible."""
-        return self.restoring & (self.restorations == 1)
+    branches: Array
+    escapes: Array
+    revisits: Array
+    bottom: Array
+    has_ray: Array
 
 
-class Answer(Record):
-    """The best point so far, with what the final test found there.
+class Best(Record):
+    """The best point so far, and the `lowest` feasible one, whether it is a solution or not."""
 
-    Attributes:
-        error: The length of the Newton step from it. It is infinite until the local phase has
-            found a point that passes the test.
-    """
-
-    iterate: Iterate
-    local: Linearization
-    units: Units
-    found: Assessment
-    error: Array
-
-    @property
-    def solved(self) -> Array:
-        return self.error < math.inf
+    point: Iterate
+    objective: Array
+    violation: Array
+    stationarity: Array
+    grade: Array
+    lowest: Array
+    lowest_x: Array
 
 
 class Run(Record):
-    """Everything. `passes` also counts those that took no step."""
+    """Everything.
+
+    Attributes:
+        point: What the next pass evaluates, in the user's units.
+        derivatives: With `found`, what the last pass saw at the point that it evaluated.
+        passes: Also counts those that took no step.
+        kind: That of the last step, and `length` its share of the Newton step.
+    """
 
     phase: Array
     status: Array
     steps: Array
     passes: Array
     kind: Array
-    scaling: Scaling
-    interior: Interior
+    length: Array
+    point: Iterate
+    units: Units
+    barrier: Barrier
     local: Local
     plan: Plan
-    answer: Answer
+    best: Best
+    derivatives: Linearization
+    found: Assessment
 
     @property
     def running(self) -> Array:
         return self.phase != Phase.DONE.value
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == phase.value
+
+
+def blank_run(form: StandardForm) -> Run:
+    """A state with the right shapes, whose lanes are all `DONE`."""
+    lanes, structure = jnp.shape(form.tol), form._structure
+    sizes = form.n, form.m, form.n_pairs, form.m + form.n_pairs + bound_places(form)[0].size
+    x, rows, pairs, stack, *entries = (
+        jnp.zeros((size, *lanes), form.dtype)
+        for size in (*sizes, structure.jacobian.size, structure.hessian.size)
+    )
+    zero, count, no = (jnp.zeros(lanes, dtype) for dtype in (form.dtype, jnp.int32, bool))
+
+    def blank(record: Any, flags: str = "", counts: str = "", **arrays: Any) -> Any:
+        given = dict.fromkeys(flags.split(), no) | dict.fromkeys(counts.split(), count) | arrays
+        return record(*(given.get(field.name, zero) for field in dataclasses.fields(record)))
+
+    point = Iterate(x, rows, x, x)
+    jacobian, hessian = map(Matrix, entries, (structure.jacobian, structure.hessian))
+    return blank(
+        Run,
+        counts="phase status steps passes kind",
+        point=point,
+        units=Units(x + 1, rows + 1, zero + 1),
+        barrier=blank(Barrier, "cautious", x=x, centre=x, rows=rows, slack=stack, dual=stack),
+        local=blank(Local, "recentres stabilized", active=stack > 0, g_is_zero=pairs > 0),
+        plan=blank(Plan, "restoring has_ray", pinned=jnp.concatenate([pairs, pairs]) > 0),
+        best=blank(Best, point=point, lowest_x=x),
+        derivatives=Linearization(zero, x, rows, jacobian, hessian, x),
+        found=blank(Assessment, counts="stationarity"),
+    )
+
+
+def admit(run: Run, lanes: Array) -> Run:
+    """Starts the marked lanes afresh. Their first pass overwrites every vector."""
+
+    def cleared(leaf: Array) -> Array:
+        return jnp.where(lanes, jnp.zeros_like(leaf), leaf) if leaf.shape == lanes.shape else leaf
+
+    run = jax.tree.map(cleared, run)
+    return run.replace(phase=jnp.where(lanes, Phase.START.value, run.phase))

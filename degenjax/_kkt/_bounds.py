@@ -59,10 +59,7 @@ class BoundRows:
             for places in self._places
         ]
 
-    def moved(self, x: Array, wanted: Array, targets: Array) -> Array:
-        """`x`, with the variables of the `wanted` bounds at their `targets`."""
-        for moves, target in zip(
-            self.sides(wanted & self.present), self.sides(targets), strict=True
-        ):
-            x = jnp.where(moves, target, x)
-        return x
+    def net(self, values: Array) -> Array:
+        """For each variable, the value of its upper bound less that of its lower one."""
+        lower, upper = self.sides(self.masked(values))
+        return upper - lower

@@ -1,0 +1,137 @@
+"""Newton's equations on the `Constraints`: assembly, inertia correction and refinement."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._algebra import Coefficients, Factors, join
+from degenjax._kkt._constraints import Model
+from degenjax._support._loops import do_while
+from degenjax._support._pytree import Record
+
+
+class Request(Record):
+    """A Newton system, with Q the Jacobian of the constraints and H the Lagrangian's Hessian:
+
+        (H + ρ) dx + Qᵀ dw = −gradient,        Q dx − compliance · dw = −residual.
+
+    An infinite compliance drops a constraint, and one of zero holds it as an equation.
+
+    Attributes:
+        curved: Whether H counts at all. Without it, this is a problem of least squares.
+        curvature: The multipliers of the products, whose curvature H lacks.
+        convexifies: Whether to keep only as much of that as leaves each pair's block definite.
+        descends: Whether ρ must grow until the step is one of descent, and not only exists.
+        damping: The least ρ.
+        give: What the factors add to the compliance, and refinement takes out again.
+    """
+
+    gradient: Array
+    compliance: Array
+    give: Array
+    damping: Array
+    curved: Array
+    curvature: Array
+    convexifies: Array
+    descends: Array
+
+
+class Direction(Record):
+    """The solution of a `Request`, with `change = Q dx`."""
+
+    x: Array
+    change: Array
+    dual: Array
+
+
+class Inertia(NamedTuple):
+    """How the shift ρ is found (Wächter and Biegler, 2006, algorithm IC).
+
+    Attributes:
+        first: The shift to try first, and `second` the one to try next if that is larger.
+        growth: The factor between later ones, up to the `largest`.
+    """
+
+    first: Array
+    second: Array
+    growth: Array
+    largest: Array
+
+
+class Newton:
+    """The factors of a `Request`, in which the products and the bounds are condensed.
+
+    Clipping a pair's curvature follows Raghunathan and Biegler (2005). A shift of the whole
+    Hessian would slow down every variable.
+
+    Attributes:
+        shift: What the Hessian needed added, beyond the damping.
+        definite: Whether it is then positive definite along the constraints.
+    """
+
+    def __init__(self, model: Model, request: Request, inertia: Inertia, wanted: Array) -> None:
+        stack, form = model.stack, model.stack.form
+        self.model, self.request, self._system = model, request, form._structure.system
+        self.weights = 1 / (request.compliance + request.give)
+        own, products, bounds = stack.parts(self.weights)
+        (minus_g, minus_h), (eq, ineq, g, h) = stack.sides(model.rows), form.split(own)
+        g, h = g + products * minus_h**2, h + products * minus_g**2
+        tangent = products * minus_g * minus_h
+        limit = jnp.where(request.convexifies, 0.999 * jnp.sqrt(g * h), jnp.inf)
+        curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
+        coupling = jnp.clip(curvature + tangent, -limit, limit)
+        self._curvature = jnp.clip(curvature, -limit - tangent, limit - tangent)
+        hessian = model.hessian.replace(values=jnp.where(request.curved, model.hessian.values, 0))
+        diagonal = sum(stack.bounds.sides(stack.bounds.masked(bounds))) + request.damping
+        self._matrix = matrix = Coefficients(
+            hessian, model.jacobian, diagonal, join([eq, ineq, g, h]), coupling
+        )
+
+        def factors_at(shift: Array) -> Factors:
+            return self._system.decompose(matrix._replace(diagonal=diagonal + shift), form.on_cpu)
+
+        def attempt(last: tuple[Array, Array, Factors]) -> tuple[Array, Any]:
+            shift = last[1]
+            factors = factors_at(shift)
+            serves = jnp.where(request.descends, factors.definite, factors.regular)
+            again = wanted & ~serves & (shift < inertia.largest)
+            larger = jnp.maximum(inertia.growth * shift, inertia.second)
+            return again, (shift, jnp.where(again, larger, shift), factors)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factors_at, inertia.first))
+        self.shift, _, self._factors = do_while(attempt, (inertia.first, inertia.first, blank))
+        self.definite = self._factors.definite
+
+    def refined(self, step: Direction, residual: Array) -> Direction:
+        """Adds to `step` the solution for what it leaves of the equations.
+
+        Since they are linear, the `residual` may differ from the one that `step` was meant for.
+        """
+        model, stack, request = self.model, self.model.stack, self.request
+        form, weights = stack.form, self.weights
+        left = jnp.where(weights > 0, residual + step.change - request.compliance * step.dual, 0)
+        offsets = step.dual + weights * left
+
+        def bending(change: Array) -> Array:
+            """The forces on the rows by which the products' curvature acts."""
+            (d_g, d_h), plain = stack.sides(change), jnp.zeros_like(model.rows)
+            return join([*form.split(plain)[:2], self._curvature * d_h, self._curvature * d_g])
+
+        load = request.gradient + self._matrix.hessian @ step.x
+        load += (request.damping + self.shift) * step.x + stack.bounds.net(stack.parts(offsets)[2])
+        forces = stack.on_rows(model.rows, offsets) + bending(stack.parts(step.change)[0])
+        dx, of_rows, dy = self._system.solve(
+            self._matrix, self._factors, form.on_cpu, -load, forces
+        )
+        change = model.change(dx, of_rows)
+        dual = weights * change + offsets
+        if not self._system.condenses_all:
+            # A row with an unknown of its own has a more exact multiplier, if no product shares it.
+            own, *others = stack.parts(dual)
+            eq, ineq, *_ = form.split(jnp.zeros_like(own, bool))
+            shares = stack.parts(weights)[1] > 0
+            is_exact = ~join([eq, ineq, shares, shares]) & (stack.parts(weights)[0] > 0)
+            dual = join([jnp.where(is_exact, dy, own), *others])
+        return Direction(step.x + dx, step.change + change, dual)

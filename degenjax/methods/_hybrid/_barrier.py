@@ -1,0 +1,210 @@
+"""The primal-dual interior-point method of the global phase.
+
+With the constraints q, their slacks s and their duals w, it takes Newton steps on
+
+    ∇L = 0,    q + s = softness · w,    s w = μ.
+
+The softness is zero but in a restoration. μ comes from the predictor of Mehrotra (1992), as
+Nocedal, Wächter and Waltz (2009) carry it over to nonlinear programs.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._algebra import reductions
+from degenjax._kkt import Direction, Model, Request
+from degenjax._model._units import FEW
+from degenjax._support._pytree import Record, select
+from degenjax.methods._hybrid._line_search import Trial, proximal, softness
+from degenjax.methods._hybrid._settings import Settings
+from degenjax.methods._hybrid._state import Barrier
+
+
+class Aim(Record):
+    """μ, and the product that a step seeks for each slack and its dual."""
+
+    mu: Array
+    products: Array
+
+
+class Reach(Record):
+    """The change of the slacks, and the shares of a step that keep them and the duals positive."""
+
+    slack: Array
+    primal: Array
+    dual: Array
+
+
+def next_mu(settings: Settings, gap: Array, predicted: Array, least: Array) -> Array:
+    """Mehrotra's rule: the farther a step to μ = 0 gets, the less centring is needed."""
+    return jnp.maximum(gap * jnp.minimum(predicted / gap, 1) ** 3, least)
+
+
+class Interior:
+    """One pass of an interior run.
+
+    Attributes:
+        state: The given one, with the τ of this step.
+        error: That in the optimality conditions of the relaxed problem.
+        violation: That of the constraints, without their slacks.
+        pressure: The multipliers times the violation.
+        arrived: Whether the local phase should take over.
+    """
+
+    def __init__(self, settings: Settings, model: Model, state: Barrier) -> None:
+        self.settings, self.model, self.stack = settings, model, model.stack
+        stack, slack, dual = model.stack, state.slack, state.dual
+        values = stack.values(state.x, state.rows, state.tau)
+        self.softness = softness(settings, state, stack)
+        slopes, self.infeasibility, self.violation, self.largest_dual, self.size, *sums = (
+            reductions(
+                [
+                    jnp.abs(model.gradient + proximal(state, stack)[1]),
+                    jnp.abs(values + slack - self.softness * dual),
+                    jnp.where(stack.is_inequality, values, jnp.abs(values)),
+                    jnp.where(stack.is_bound, 0, jnp.abs(dual)),
+                    jnp.abs(state.x) / stack.units.x,
+                ],
+                [slack * dual, stack.is_inequality, jnp.abs(dual), values * dual, model.gradient],
+            )
+        )
+        products, count, duals, self.pressure, check = sums
+        self.is_finite = jnp.isfinite(check + self.pressure + model.objective)
+        self.count = jnp.maximum(count, 1)
+        self.gap = products / self.count
+        # As in IPOPT, large multipliers excuse errors in proportion.
+        excuse = jnp.maximum(1, duals / (settings.ordinary_dual * max(len(dual), 1)))
+        self.off_path = jnp.maximum(slopes / excuse, self.infeasibility)
+        self.error = jnp.maximum(self.off_path, self.gap)
+        self.state = self._next_stage(state)
+        self.values = values + jnp.where(stack.is_product, state.tau - self.state.tau, 0)
+        tolerance = jnp.maximum(state.handover, self._stage(state) * self._leniency(state))
+        self.arrived = (self.error <= tolerance) & (state.tau <= 2 * state.handover)
+
+    def _leniency(self, state: Barrier) -> Array:
+        """A relaxed problem is of no interest in itself, so its tolerance grows with its age."""
+        most = jnp.where(state.tau > 0, 1 / jnp.sqrt(state.tau), 1)
+        return jnp.clip(1 + (state.age / self.settings.tiring) ** 3, 1, jnp.maximum(most, 1))
+
+    def _stage(self, state: Barrier) -> Array:
+        """The error at which the problem of this τ counts as solved."""
+        return jnp.minimum(self.settings.stage * state.tau, self.settings.largest_stage)
+
+    def _next_stage(self, state: Barrier) -> Barrier:
+        """τ falls once its problem is solved. Halving the error is progress too."""
+        settings, error = self.settings, self.error
+        tolerance = self._stage(state) * self._leniency(state)
+        falls = (error <= tolerance) & (state.tau > state.handover)
+        tau = jnp.maximum(state.tau / settings.tau_down, state.handover)
+        gains = self.error < state.level / 2
+        return state.replace(
+            tau=jnp.where(falls, tau, state.tau),
+            level=jnp.where(falls, jnp.inf, jnp.where(gains, self.error, state.level)),
+            age=jnp.where(falls, 0, state.age + 1),
+            idle=jnp.where(falls | gains, 0, state.idle),
+            centre=jnp.where(falls | gains, state.x, state.centre),
+            funnel=jnp.where(falls, jnp.maximum(state.funnel, settings.funnel), state.funnel),
+        )
+
+    def request(self, give: Array) -> Request:
+        stack, state, settings = self.stack, self.state, self.settings
+        # Rows whose linearizations contradict each other let the duals grow only so fast.
+        most = settings.dual_growth * jnp.maximum(settings.ordinary_dual, self.largest_dual)
+        delta = jnp.where(stack.is_bound, 0, self.infeasibility / most / max(1, stack.form.m / FEW))
+        compliance = jnp.where(stack.is_inequality, state.slack / state.dual, 0) + self.softness
+        damping, pull = proximal(state, stack)
+        is_far = (self.off_path > 3 * self.gap + jnp.sqrt(self.gap) / 10) | (state.shift > 0)
+        yes = jnp.ones_like(is_far)
+        return Request(
+            gradient=self.model.gradient + pull,
+            compliance=compliance,
+            give=jnp.where(stack.is_bound & stack.is_inequality, 0, jnp.maximum(give, delta)),
+            damping=damping,
+            curved=yes,
+            curvature=stack.parts(state.dual)[1],
+            convexifies=is_far & (settings.convexifies > 0),
+            descends=yes,
+        )
+
+    def first_aim(self) -> Aim:
+        """The predictor aims at zero. A monotone μ falls once its problem is solved."""
+        state, settings = self.state, self.settings
+        lower = state.mu / settings.mu_down
+        mu = jnp.where(
+            self.error <= settings.solved * state.mu, jnp.maximum(lower, self._least_mu()), state.mu
+        )
+        return Aim(mu, jnp.where(self._predicts(), 0, mu) + jnp.zeros_like(state.slack))
+
+    def _predicts(self) -> Array:
+        return (self.settings.adaptive > 0) & ~self.state.cautious
+
+    def _least_mu(self) -> Array:
+        state, settings = self.state, self.settings
+        least = jnp.maximum(
+            settings.mu_by_error * self.off_path,
+            settings.mu_by_stage * self._stage(state) * (state.softness == 0),
+        )
+        return jnp.minimum(state.mu, jnp.maximum(least, state.handover / settings.tightening))
+
+    def residual(self, aim: Aim) -> Array:
+        dual = self.state.dual
+        slack = jnp.where(self.stack.is_inequality, aim.products / dual, 0)
+        return self.values + slack - self.softness * dual
+
+    def reach(self, aim: Aim, step: Direction) -> Reach:
+        state, is_inequality = self.state, self.stack.is_inequality
+        d_slack = (aim.products - state.slack * (state.dual + step.dual)) / state.dual
+        d_slack = jnp.where(is_inequality, d_slack, 0)
+        primal, dual = reductions(
+            [
+                jnp.where(is_inequality, -d_slack / state.slack, 0),
+                jnp.where(is_inequality, -step.dual / state.dual, 0),
+            ]
+        )
+        most = 1 - 1e3 * jnp.finfo(primal.dtype).eps
+        fraction = jnp.clip(1 - aim.mu, self.settings.to_boundary, most)
+        return Reach(d_slack, *(fraction / jnp.maximum(a, fraction) for a in (primal, dual)))
+
+    def corrected(self, aim: Aim, predictor: Direction, reach: Reach) -> Aim:
+        """The aim of the corrector, which allows for the products of the predictor's changes."""
+        state = self.state
+        d_slack, d_dual = reach.primal * reach.slack, reach.dual * predictor.dual
+        (predicted,) = reductions(sums=[(state.slack + d_slack) * (state.dual + d_dual)])
+        mu = next_mu(self.settings, self.gap, predicted / self.count, self._least_mu())
+        # Once the problem of the last μ is solved, μ falls whatever the predictor says.
+        mu = jnp.where(self.gap > 0, jnp.where(aim.mu < state.mu, jnp.minimum(mu, aim.mu), mu), 0)
+        # The real step is shorter than the predictor by as much as it centres.
+        share = self.settings.corrects * jnp.where(mu < self.gap, 1 - mu / self.gap, 0) ** 2
+        new = Aim(mu, mu - share * d_slack * d_dual)
+        return select(self._predicts(), new, aim)
+
+    def stepped(
+        self, mu: Array, step: Direction, reach: Reach, shift: Array, trial: Trial
+    ) -> Barrier:
+        """Multipliers of inequalities take their own step, and stay near μ / slack."""
+        state, slack = self.state, trial.slack
+        spread = float(jnp.finfo(mu.dtype).eps) ** -0.625
+        positive = state.dual + reach.dual * step.dual
+        positive = jnp.clip(positive, mu / (spread * slack), spread * mu / slack)
+        # With stale duals the Hessian would lack the very curvature that has cut this step short.
+        free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
+        effort = jnp.minimum(jnp.log10(trial.length) ** 2, 9) + (self.violation > state.handover)
+        moved = state.replace(
+            x=trial.x,
+            rows=trial.rows,
+            slack=slack,
+            dual=jnp.where(self.stack.is_inequality, positive, free),
+            mu=mu,
+            shift=shift + trial.shift,
+            funnel=trial.funnel,
+            idle=state.idle + effort,
+            cautious=jnp.zeros_like(state.cautious),
+        )
+        # After a failed search come a step without the predictor, and then ever shorter ones.
+        settings = self.settings
+        stays = state.replace(
+            shift=jnp.where(state.cautious, jnp.maximum(settings.shift_up**2 * shift, 1), shift),
+            idle=state.idle + settings.patience / settings.failed_searches,
+            cautious=jnp.ones_like(state.cautious),
+        )
+        return select(trial.accepted, moved, stays)

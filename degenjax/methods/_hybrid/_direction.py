@@ -1,0 +1,92 @@
+"""One factorization, and the solves with it that predict, correct and refine a step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._algebra import reductions
+from degenjax._kkt import Direction, Inertia, Model, Newton, Request
+from degenjax._support._loops import do_while
+from degenjax._support._pytree import select
+from degenjax.methods._hybrid._barrier import Aim, Interior, Reach
+from degenjax.methods._hybrid._settings import Settings
+
+
+class Found(NamedTuple):
+    """A step, the `Aim` and `Reach` of an interior one, and what its `Newton` system needed."""
+
+    step: Direction
+    aim: Aim
+    reach: Reach
+    shift: Array
+    definite: Array
+
+
+def least_give(settings: Settings, model: Model, largest_dual: Array) -> Array:
+    """The dual regularization δ of each constraint, relative to its gradient and the multipliers.
+
+    The factors hold 1/δ, and must keep some digits of the Hessian beside it.
+    """
+    eps = float(jnp.finfo(largest_dual.dtype).eps)
+    weight = jnp.maximum(1, largest_dual / settings.ordinary_dual)
+    return _delta(eps) / weight * jnp.clip(model.norms, eps, 1) ** 2
+
+
+def _delta(eps: float) -> float:
+    """This is 1e-9 in float64, and 1e-5 in float32."""
+    return max(eps ** (1 / 3) / 6000, 70 * eps)
+
+
+def _least_damping(model: Model) -> Array:
+    """A variable that is eliminated before its rows needs a pivot above ε/δ."""
+    eps = float(jnp.finfo(model.magnitude.dtype).eps)
+    least = eps if model.stack.form._structure.system.condenses_all else eps / _delta(eps)
+    return least * jnp.where(model.magnitude > 0, jnp.minimum(model.magnitude, 1), 1)
+
+
+def inertia_rule(settings: Settings, last: Array, is_interior: Array, least: Array) -> Inertia:
+    """A shift that the `last` interior step needed is tried again smaller, and so fades."""
+    first = jnp.where(is_interior & (last > settings.least_shift), last / settings.shift_down, 0)
+    growth = jnp.where(is_interior, settings.shift_up, settings.shift_up**2)
+    second = jnp.where(is_interior, settings.first_shift, growth * least)
+    return Inertia(first, jnp.where(first > 0, 0, second), growth, settings.largest_shift)
+
+
+def find_direction(
+    settings: Settings,
+    interior: Interior,
+    request: Request,
+    residual: Array,
+    known: Array,
+    is_interior: Array,
+    wanted: Array,
+) -> Found:
+    """The second solve is both Mehrotra's corrector and a refinement, since the system is linear.
+
+    Args:
+        residual: That of the constraints, unless the step `is_interior` and has an `Aim`.
+        known: The part of the duals' step that needs no solve.
+    """
+    least = _least_damping(interior.model)
+    request = request.replace(damping=request.damping + least)
+    rule = inertia_rule(settings, interior.state.shift, is_interior, least)
+    newton = Newton(interior.model, request, rule, wanted)
+
+    def solve(last: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
+        count, goes_on, old, aim, _ = last
+        load = jnp.where(is_interior, interior.residual(aim), residual)
+        step = select(goes_on, newton.refined(old, load), old)
+        reach = interior.reach(aim, step)
+        aim = select(count == 0, interior.corrected(aim, step, reach), aim)
+        left = jnp.where(newton.weights > 0, request.give * (step.dual - old.dual), 0)
+        left, size = reductions([jnp.abs(left), jnp.abs(step.change)])
+        refines = wanted & goes_on & (left > settings.refined * size)
+        again = (count == 0) | (refines & (count + 1 < settings.most_solves))
+        return again, (count + 1, again, step, aim, reach)
+
+    zero = jnp.zeros_like(interior.gap)
+    nothing = Direction(jnp.zeros_like(request.gradient), jnp.zeros_like(known), known)
+    first = zero, zero == 0, nothing, interior.first_aim(), Reach(nothing.change, zero, zero)
+    *_, step, aim, reach = do_while(solve, first)
+    return Found(step, aim, reach, newton.shift, newton.definite)

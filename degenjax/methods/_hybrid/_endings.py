@@ -1,0 +1,101 @@
+"""Why a phase ends, with the evidence that a problem is infeasible or unbounded."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from degenjax._algebra import reductions
+from degenjax._kkt import Model
+from degenjax._support._loops import if_any
+from degenjax._support._pytree import Record
+from degenjax.methods._hybrid._barrier import Interior
+from degenjax.methods._hybrid._settings import Settings
+from degenjax.methods._hybrid._state import Run
+
+
+class Ending(Record):
+    """Why a phase has ended. At most one of the first six holds.
+
+    Attributes:
+        converged: The local phase has, at a point that passes the final test.
+        failed: It has not.
+        stuck: The interior run makes no progress, or has met a NaN.
+        moved_on: It has restored feasibility, or has outgrown its units.
+        dead_end: A restoration is at a local minimum of the violation.
+        ray: The objective falls without limit, if any point is feasible.
+        doubtful: The point that it converged to may be no minimizer.
+    """
+
+    converged: Array
+    failed: Array
+    stuck: Array
+    moved_on: Array
+    dead_end: Array
+    ray: Array
+    doubtful: Array
+
+    @property
+    def any(self) -> Array:
+        return self.converged | self.failed | self.stuck | self.moved_on | self.dead_end | self.ray
+
+
+def interior_ending(
+    settings: Settings, run: Run, interior: Interior, wanted: Array, dx: Array, length: Array
+) -> Ending:
+    """That of an interior run whose Newton step `dx` has this `length`."""
+    model, plan, state, size = interior.model, run.plan, interior.state, 1 + interior.size
+    form, no = model.stack.form, jnp.zeros_like(wanted)
+    optimizes, restores = wanted & ~plan.restoring, wanted & plan.restoring
+    is_feasible = run.found.violation <= form.tol
+
+    # One ray proves that a quadratic program has no minimum. Others must also have fallen far.
+    suspects = is_feasible & (run.found.objective < plan.bottom)
+    if all(form._structure.constant) and not form.n_pairs:
+        suspects |= length > size
+    ray = optimizes & suspects & if_any(optimizes & suspects, lambda _: is_ray(model, dx), no)
+
+    goal = settings.restored * settings.restoring_force * state.softness
+    restored = restores & (is_feasible | ((interior.violation <= goal) & ~plan.has_ray))
+    has_grown = interior.size > settings.outgrown * state.radius / settings.radius
+    has_shrunk = (model.magnitude * settings.outgrown < 1) & (run.units.objective > 1)
+    moved_on = (restored | (optimizes & (has_grown | has_shrunk))) & ~ray & interior.is_finite
+    dead_end = restores & ~moved_on & is_dead_end(interior, length)
+
+    patience = settings.patience + settings.patience_per_pair * form.n_pairs
+    jammed = optimizes & (interior.pressure > settings.jammed * size * jnp.maximum(1, state.mu))
+    stuck = wanted & (jammed | (state.idle > patience) | ~interior.is_finite)
+    return Ending(no, no, stuck & ~(moved_on | dead_end | ray), moved_on, dead_end, ray, no)
+
+
+def is_dead_end(interior: Interior, length: Array) -> Array:
+    """Whether a restoration, whose Newton step has this `length`, is at a least violation.
+
+    There w·q > 0 and Qᵀw = 0 with w >= 0. For affine rows that is the certificate of Farkas.
+    """
+    eps = float(jnp.finfo(length.dtype).eps)
+    (slopes,) = reductions(sums=[jnp.abs(interior.model.gradient)])
+    slack = slopes * (1 + interior.size) + interior.count * interior.gap
+    return (slack < eps**0.3 * interior.pressure) & (length < 1 + interior.size)
+
+
+def is_ray(model: Model, direction: Array) -> Array:
+    """Whether the objective falls along it, with no curvature and no constraint ahead.
+
+    Each product is compared with its own terms, so no small coefficient passes for zero.
+    """
+    stack, eps = model.stack, float(jnp.finfo(direction.dtype).eps)
+    noise = eps**0.7
+    (length,) = reductions([jnp.abs(direction)])
+    ray = jnp.where(jnp.abs(direction) > noise * length, direction / length, 0)
+    change = model.change(ray, model.jacobian @ ray)
+    terms = jnp.abs(model.change(ray, abs(model.jacobian) @ jnp.abs(ray)))
+    ahead = jnp.where(stack.is_inequality, change, jnp.abs(change)) > noise * terms
+    blocked, slope, slopes, bend, bends = reductions(
+        [ahead & ~stack.is_product],
+        [
+            model.slope * ray,
+            jnp.abs(model.slope * ray),
+            ray * (model.hessian @ ray),
+            jnp.abs(ray) * (abs(model.hessian) @ jnp.abs(ray)),
+        ],
+    )
+    return (blocked == 0) & (slope < -noise * slopes) & (bend <= 4 * eps * bends)

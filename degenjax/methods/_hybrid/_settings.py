@@ -1,0 +1,107 @@
+"""Every constant of `Hybrid`. They are data to the compiled program, so none needs another."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Settings(NamedTuple):
+    """Sizes are in the units of a run, in which gradients are of order one.
+
+    A switch is 1 or 0. `benchmarks/ablation.py` turns each mechanism off in turn.
+    """
+
+    # The options of `Hybrid`.
+    nearby: Any = 0
+    relaxation: Any = 0  # the first τ; zero stands for the default
+    restarts: Any = 9
+    mu_init: Any = 0.1
+    bound_push: Any = 0.03  # how far a start is moved inside its bounds, at `mu_init`
+
+    # Units and the first point.
+    fits_units: Any = 1  # switch
+    gradient_size: Any = 30.0  # that of the scaled objective
+    least_row: Any = 0.01  # a row's gradient may vanish by chance, so it is magnified only so far
+    outgrown: Any = 1e4  # the factor by which sizes may change before they are measured again
+    slack_push: Any = 0.1  # as `bound_push`, for the slacks of rows
+    largest_estimate: Any = 1e3  # least-squares multipliers above this are not used
+    tau_per_pair: Any = 0.2  # the first τ: more pairs have more ways to commit too early
+    least_tau: Any = 1.0
+    most_tau: Any = 30.0
+    warm_mu: Any = 1e-3  # μ and τ of a run that keeps its start
+
+    # Newton systems.
+    soft: Any = 1e-5  # times μ, by which a row gives way to a unit of force
+    dual_growth: Any = 10.0  # of the multipliers in one step, where rows contradict each other
+    ordinary_dual: Any = 100.0
+    radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
+    first_shift: Any = 1e-4
+    least_shift: Any = 1e-8
+    shift_up: Any = 8.0
+    shift_down: Any = 5.0
+    largest_shift: Any = 1e20
+    convexifies: Any = 1  # switch: clip the curvature of pairs far from the path
+    most_solves: Any = 4  # with one factorization
+    refined: Any = 1e-3  # the share of the residual that the regularization may leave
+
+    # The barrier parameter μ, and the limit τ on the products.
+    adaptive: Any = 1  # switch: Mehrotra's μ, and not a monotone one
+    corrects: Any = 1  # switch: Mehrotra's second-order term
+    mu_by_error: Any = 0.01  # μ does not fall below this share of the error
+    mu_by_stage: Any = 0.03  # nor below this share of the error at which τ falls
+    mu_down: Any = 5.0  # the least factor by which μ falls once its problem is solved
+    solved: Any = 3.0  # that is, once the error is below this times μ
+    tau_down: Any = 30.0
+    stage: Any = 10.0  # τ falls once the error is below this share of it
+    tiring: Any = 10.0  # passes at one τ, after which that error has doubled
+    largest_stage: Any = 0.5
+    handover: Any = 1e-4  # the error at which the local phase is first tried
+    tightening: Any = 100.0  # of the handover, each time that it fails
+
+    # The line search.
+    to_boundary: Any = 0.99
+    longest_step: Any = 100.0  # in multiples of the size of x
+    backtrack: Any = 0.4
+    most_trials: Any = 20
+    damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
+    failed_searches: Any = 5  # exhaust the patience
+    armijo: Any = 1e-6
+    margin: Any = 1e-5  # by which a step must lower the infeasibility or the barrier function
+    nearly_feasible: Any = 0.01
+    funnel: Any = 100.0  # the widest, in multiples of the first infeasibility
+    follows: Any = 10.0  # up to an infeasibility of this times μ, the Lagrangian may decide
+
+    # Restoration and verdicts.
+    patience: Any = 100.0  # steps without progress, of which short ones count more
+    patience_per_pair: Any = 1.0  # each pair that changes sides cuts a step short
+    jammed: Any = 1e4  # multipliers times violation, beyond which they grow in vain
+    restorations: Any = 2  # for each start
+    restoring_force: Any = 30.0  # with which the most violated row first pulls
+    restored: Any = 0.03  # the share of the violation that a restoration leaves
+    bottomless: Any = 1e10  # times the first size of the objective
+
+    # The local phase.
+    local_steps: Any = 100
+    setbacks: Any = 2  # steps that do not shrink
+    contraction: Any = 0.9
+    local_damping: Any = 0.01  # both shifts, over the residual
+    strayed: Any = 30.0  # a violation of this times √handover shows a wrong active set
+    stabilizes: Any = 1  # switch
+    least_halving: Any = 0.3  # between these ratios, successive steps suggest a loss of rank
+    most_halving: Any = 0.8
+    largest_cutoff: Any = 0.1  # singular values of the Jacobian above it always count
+    cutoff: Any = 30.0  # over the last step: those below it may vanish
+    squared_cutoff: Any = 3.0  # over the error; it balances what small and large ones lose
+    out_of_reach: Any = 0.1  # the share of c outside the range of J that confirms the loss
+    convex: Any = 1e-5  # a larger shift of the Hessian shows a saddle
+
+    # Other starts.
+    branches: Any = 8
+    escapes: Any = 3  # from saddles
+    revisits: Any = 1  # of a feasible point that was lower than the solution
+    jitter: Any = 0.1
+    tie: Any = 100.0  # objectives this many tolerances apart, relatively, are equal
+    cautious_every: Any = 4  # in a sweep, this member of so many keeps near its start
+
+    def packed(self, dtype: Any) -> np.ndarray:
+        return np.array(self, dtype)
