@@ -3,6 +3,7 @@
 import functools
 import numbers
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,18 +12,22 @@ import numpy as np
 
 from degenjax._derivatives import differentiate
 from degenjax._engine import _driver
-from degenjax._engine._method import Job, Outcome
+from degenjax._engine._method import Job, Outcome, WindowMethod
 from degenjax._engine._notice import announcing
+from degenjax._engine._steering import Burst, Progress, steer
 from degenjax._faults import Evidence
+from degenjax._model._compiling import PROGRAMS_KEPT
 from degenjax._model._form import StandardForm
 from degenjax._model._inputs import NUMERIC, as_floats
 from degenjax._problem import Problem, require_problem
 from degenjax._solution import History, Multipliers, Solution, Status
-from degenjax._support._internals import is_traced, varying
+from degenjax._support._internals import any_traced, is_staging, is_traced, varying
 from degenjax._support._pytree import Record, static
 from degenjax.methods import Hybrid, Method
 
 _MOST_STEPS = 2**30
+# The first burst of an eager solve takes at most so many steps, and so many products in all.
+_FIRST_BURST = 100, 10**7
 
 
 class Task(Record):
@@ -53,6 +58,8 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     sparse: bool | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> Solution:
     """Finds a local solution of `problem` from `x0`.
 
@@ -70,14 +77,36 @@ def solve(
         history: Whether to keep every iterate in `Solution.history`.
         verbose: Whether to print a line for each step.
         sparse: Whether to factor sparsely; by default whichever is less work.
+        time_limit: Seconds after which the run ends with its best point, compiling apart.
+        callback: Is called after each step with a record of `x`, `objective`, `residual`,
+            `infeasibility` and `steps`, and stops the run by returning True. Like `time_limit`,
+            it needs an eager call.
 
     Raises:
         TypeError, ValueError: If an argument is malformed. The message names it.
     """
     x0 = as_floats(x0, "x0")
     task = make_task(problem, x0, params, method, tol, max_steps, history, verbose, sparse)
+    is_eager = not (is_staging() or any_traced((task, x0, multipliers)))
+    check_steering(is_eager, time_limit, callback)
+    is_steered = time_limit is not None or callback is not None
     with announcing():
+        if is_eager and (is_steered or isinstance(task.method, WindowMethod)):
+            return _solve_in_bursts(task, x0, multipliers, time_limit, callback)
         return task.form._jit(solve_task)(task, x0, multipliers)
+
+
+def check_steering(is_eager: bool, time_limit: Any, callback: Any = None) -> None:
+    for name, value in (("time_limit", time_limit), ("callback", callback)):
+        if value is not None and not is_eager:
+            raise TypeError(
+                f"`{name}` needs an eager call. Under jit, vmap or grad, use `max_steps`."
+            )
+    is_number = isinstance(time_limit, NUMERIC) and np.ndim(time_limit) == 0
+    if not (time_limit is None or (is_number and time_limit >= 0)):
+        raise ValueError(f"`time_limit` must be a number of seconds, but it is {time_limit!r}.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function, but it is {type(callback).__name__}.")
 
 
 def make_task(
@@ -145,6 +174,59 @@ def solve_task(
         jax.lax.stop_gradient(form), task.method, job, task.history_steps, task.verbose
     )
     return _conclude(form, task.method, outcome, history)
+
+
+def _solve_in_bursts(
+    task: Task, x0: Any, multipliers: Any, time_limit: float | None, callback: Any
+) -> Solution:
+    """All that differs between eager solves of one problem is data, so they share a program."""
+    form, warm, verbose = task.form, multipliers is not None, task.verbose
+    method, settings = task.method._as_data(form.dtype)
+    task = task.replace(method=method, settings=settings, verbose=False)
+    start = x0, form._flat_multipliers(multipliers)
+    if isinstance(task.method, WindowMethod):
+        run = _blank(task, start)
+    else:
+        run = form._jit(_begin, "warm")(task, start, warm)
+
+    def burst(run: _driver.Run, pause: int, max_steps: int) -> Burst:
+        limited = task.replace(max_steps=np.int32(max_steps))
+        return form._jit(_burst)(limited, start, np.bool_(warm), run, np.int32(pause))
+
+    stride = int(np.clip(_FIRST_BURST[1] // form._structure.system.entries, 1, _FIRST_BURST[0]))
+    return steer(burst, run, int(task.max_steps), stride, time_limit, callback, verbose)
+
+
+def _job(task: Task, start: Any, warm: Any) -> Job:
+    return Job(task.form.iterate(*start), warm, task.max_steps, None, task.settings)
+
+
+def _begin(task: Task, start: Any, warm: bool) -> _driver.Run:
+    return _driver.begin(task.form, task.method, _job(task, start, warm), task.history_steps)
+
+
+def _blank(task: Task, start: Any) -> _driver.Run:
+    """What `_begin` gives for a `WindowMethod`, with nothing compiled."""
+    made = _blanks(task.form._structure)
+    if (key := jax.tree.structure(task)) not in made:
+        like = jax.eval_shape(functools.partial(_begin, warm=False), task, start)
+        run = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
+        gaps = jax.tree.map(lambda a: a + np.nan if a.dtype.kind == "f" else a, run.history)
+        made[key] = jax.device_put(run.replace(history=gaps))
+    return made[key]
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _blanks(structure: Any) -> dict[Any, _driver.Run]:
+    return {}
+
+
+def _burst(task: Task, start: Any, warm: Any, run: _driver.Run, pause: Any) -> Burst:
+    form, method = task.form, task.method
+    run, first = _driver.advance(form, method, _job(task, start, warm), run, pause)
+    solution = _conclude(form, method, _driver.finish(form, method, run), run.history)
+    x = form.traced.variables.unflatten(first.point.x)
+    return Burst(run, first.replace(point=None), x, run.state.running, solution)
 
 
 def _conclude(
