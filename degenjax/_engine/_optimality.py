@@ -6,12 +6,14 @@ residual is compared with its own terms there (Oettli and Prager, 1964).
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import max_norm, reductions
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization
+from degenjax._model._units import scatter
 from degenjax._solution import Stationarity
 from degenjax._support._pytree import Record
 
@@ -52,51 +54,85 @@ class Yardsticks(Record):
     slopes: Array
 
 
-def yardsticks(form: StandardForm, iterate: Iterate, local: Linearization) -> Yardsticks:
+class Survey(Record):
+    """What nonlinear functions show at the origin, the one point that no change of units moves.
+
+    At a degenerate solution their derivatives vanish, and would pass for a sign of small units.
+
+    Attributes:
+        constants: The size of each row there, or one if that is more or is a rounding error.
+        rows: How much each changes over one unit from there, as `objective` does.
+    """
+
+    constants: Array
+    rows: Array
+    objective: Array
+
+
+def survey(form: StandardForm) -> Survey:
+    ones = jnp.ones((form.m, *jnp.shape(form.tol)), form.dtype)
+    if form._structure.constant[0]:
+        return Survey(ones, 0 * ones, 0 * form.tol)
+
+    def sample(form: StandardForm, points: Array) -> Array:
+        objective, rows = jax.vmap(form.evaluate)(points)
+        return jnp.concatenate([objective[:, None], rows], axis=1)
+
+    origin, step = form.clip(jnp.zeros_like(form.lower)), _scale(form) * scatter(form)
+    beside = form.clip(jnp.where(form.clip(origin + step) == origin, origin - step, origin + step))
+    here, there = form._each(sample, jnp.stack([origin, beside]))
+    changes = jnp.where(jnp.isfinite(there - here), jnp.abs(there - here), 0)
+    constants, least = jnp.abs(here[1:]), _ROW_ROUNDINGS * jnp.finfo(form.dtype).eps
+    constants = jnp.where((constants > least) & (constants < 1), constants, 1)
+    return Survey(constants, changes[1:], changes[0])
+
+
+def _scale(form: StandardForm) -> Array:
+    if form.scale is None:
+        return jnp.ones_like(form.lower)
+    return jnp.nan_to_num(form._extend(form.scale, 1), nan=1)
+
+
+def yardsticks(
+    form: StandardForm, iterate: Iterate, local: Linearization, known: Survey | None = None
+) -> Yardsticks:
     """With s = max(|x|, scale), and a scale of one where none is given, they are
 
-        rows:    min(1, 100 |J||x| + (100 |J|s)²), and less for a flat row with a tiny constant,
+        rows:    min(1, 100 × the size of the row's terms),
         slopes:  min(1, 100 |H|s + 100 F/s) + |∇f| + |J|ᵀ|y|,   where F = max |x|(|∇f| + |H||x|).
 
     So small terms tighten the test, and only an entry's own terms loosen it. Forces count up to
     100 max(1, ‖∇f‖), since with huge multipliers any point would pass. Rounding errors in terms
     that cancel are excused up to √tol of what is left of them, which on a ray is little.
     """
-    x, tol, eps = iterate.x, form.tol, jnp.finfo(form.dtype).eps
-    jacobian, hessian = local.jacobian.finite(), local.hessian.finite()
+    x, tol, eps, known = iterate.x, form.tol, jnp.finfo(form.dtype).eps, known or survey(form)
+    jacobian, hessian, scale = local.jacobian.finite(), local.hessian.finite(), _scale(form)
     position, slope = jnp.abs(x), jnp.abs(local.gradient)
-    scale = jnp.ones_like(x)
-    if form.scale is not None:
-        scale = jnp.nan_to_num(form._extend(form.scale, 1), nan=1)
-    size = jnp.maximum(position, scale)
+    size, nearness = jnp.maximum(position, scale), 1 / jnp.maximum(position, eps**2)
 
     def excused(rounding: Array, remainder: Array, least: float = 0) -> Array:
         remainder = jnp.maximum(least, remainder - eps * rounding)
         return jnp.minimum(eps * rounding / tol, remainder / jnp.sqrt(tol))
 
+    # Where a row's terms vanish, its change over one unit stands in, unless its constant is tiny.
     terms, reach = abs(jacobian) @ position, _ORDINARY * (abs(jacobian) @ size)
-    constants = _constants(form)
-    rows = jnp.minimum(1, _ORDINARY * terms + reach**2 * jnp.maximum(constants, reach))
-    rounding = _ROW_ROUNDINGS * (terms + constants)
+    span = jnp.minimum(1, jnp.maximum(reach, _ORDINARY * known.rows))
+    stand_in = span**2 * jnp.minimum(1, _ORDINARY * known.constants) + reach**3
+    rounding = _ROW_ROUNDINGS * (terms + known.constants)
+    rows = jnp.minimum(1, _ORDINARY * terms + stand_in)
     rows = jnp.maximum(rows, excused(rounding, jnp.abs(jacobian @ x), least=1))
 
     forces, bends = jnp.abs(iterate.y) @ abs(jacobian), abs(hessian) @ position
     steepest, change, work = reductions([slope, position * (slope + bends), position * slope])
-    floor = _ORDINARY * (abs(hessian) @ size + change / size + eps / tol * steepest)
-    floor = jnp.where(steepest > 0, jnp.minimum(1, floor), 1)
+    # At a critical multiplier, the rows' curvature hides that of the objective.
+    hidden = jnp.minimum(jnp.minimum(slope, forces) * nearness, known.objective / size)
+    floor = abs(hessian) @ size + hidden + (change + eps / tol * steepest) / size
+    floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * floor), 1)
     slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
-    remainder = jnp.abs(hessian @ x) + work / jnp.maximum(position, eps**2)
+    remainder = jnp.abs(hessian @ x) + work * nearness
     slopes = jnp.maximum(slopes, excused(_SLOPE_ROUNDINGS * (bends + forces), remainder))
     width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
     return Yardsticks(width, rows, slopes)
-
-
-def _constants(form: StandardForm) -> Array | float:
-    """The size of each row at the origin if that is small and yet no rounding error, else one."""
-    if form._structure.constant[0]:
-        return 1.0
-    rows = jnp.abs(form.evaluate(form.clip(jnp.zeros_like(form.lower)))[1])
-    return jnp.where((rows > _ROW_ROUNDINGS * jnp.finfo(form.dtype).eps) & (rows < 1), rows, 1)
 
 
 def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:
@@ -114,11 +150,16 @@ def forces(iterate: Iterate, local: Linearization, sticks: Yardsticks) -> Array:
     return iterate.y * local.jacobian.finite().row_norms(1 / sticks.slopes)
 
 
-def assess(form: StandardForm, iterate: Iterate, local: Linearization | None = None) -> Assessment:
+def assess(
+    form: StandardForm,
+    iterate: Iterate,
+    local: Linearization | None = None,
+    known: Survey | None = None,
+) -> Assessment:
     """Tests a point against the user's problem. `local` are the derivatives at this `iterate`."""
     x = iterate.x
     local = local or form._derivatives(x, iterate.y)
-    sticks = yardsticks(form, iterate, local)
+    sticks = yardsticks(form, iterate, local, known)
     rows, outside = local.rows / sticks.rows, jnp.abs(x - form.clip(x))
     _, ineq, minus_g, minus_h = form.split(rows)
     _, mu, g, h = form.split(forces(iterate, local, sticks))

@@ -26,7 +26,7 @@ RAY = dj.Problem(lambda x: 10 * (x[0] - 2 * x[1]) ** 2 - x[1])
         (dj.Problem(lambda x: 1e-12 * (x[0] - 1) ** 2), [1], [1.3]),
         (dj.Problem(lambda x: 1e-10 * x[0] ** 2 - x[0]), [5e9], [4.999e9]),
         (dj.Problem(None, eq=lambda x: 1e-10 * (x - 2)), [2], [2.001]),
-        (dj.Problem(None, eq=lambda x: x**2), [1e-9], [7e-5]),
+        (dj.Problem(None, eq=lambda x: x**2), [1e-9], [2e-4]),
         (dj.Problem(None, ineq=lambda x: [1 - x[0], x[0] - 1e15]), [1], [0.999]),
         (dj.Problem(None, eq=lambda x: x[0] * x[1] - 1e-14), [1e-7, 1e-7], [1.01e-7, 1e-7]),
         (

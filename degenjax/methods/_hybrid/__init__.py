@@ -22,6 +22,7 @@ import jax.numpy as jnp
 
 from degenjax._engine._batches import Loop
 from degenjax._engine._method import Best, Job, Outcome, Sighting, State, WindowMethod
+from degenjax._engine._optimality import survey
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._solution import Stationarity, Status, StepKind
 from degenjax._support._pytree import Record, cast_like, select
@@ -110,7 +111,7 @@ class Hybrid(WindowMethod):
     def _stepper(self, form: StandardForm, job: Job) -> Any:
         numbers = self._settings().packed(form.dtype) if job.settings is None else job.settings
         start = job.start.replace(x=form.clip(job.start.x))
-        job, known = job.replace(start=start), form._constant_derivatives(start.x)
+        job, known = job.replace(start=start), (form._constant_derivatives(start.x), survey(form))
         return functools.partial(take_pass, form, Settings(*numbers), job, known)
 
     def _sighting(self, job: Job, before: Run, after: Run) -> Sighting:

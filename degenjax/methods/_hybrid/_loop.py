@@ -35,8 +35,8 @@ _PASSES_PER_STEP = 30
 def take_pass(form: StandardForm, settings: Settings, job: Job, known: Any, run: Run) -> Run:
     """`known` are the derivatives that are the same at every point."""
     point = select(run.is_in(Phase.START), job.start, run.point)
-    derivatives = form._derivatives(point.x, point.y, known)
-    found = computed_once(assess(form, point, derivatives), form.tol)
+    derivatives = form._derivatives(point.x, point.y, known[0])
+    found = computed_once(assess(form, point, derivatives, known[1]), form.tol)
     run = run.replace(point=point, derivatives=derivatives, found=found)
     run = prepared(form, settings, job, run)
 
