@@ -19,7 +19,7 @@ from degenjax._support._internals import Equation, Program, apply_equation, is_l
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "atan2", "max", "min", "select_n"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "neg", "integer_pow", "sin", "cos", "exp"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "neg", "integer_pow", "exp"),
 }
 # With this many multiplications for each lane, a matrix product is worth a call to a library.
 _LEAST_FOR_LIBRARY = 2000
@@ -77,6 +77,9 @@ def _apply(equation: Equation, operands: list[Any], width: int) -> Sequence[Any]
         return [_widened(a, own, own if shape is None else shape, width) for a, own in pairs]
 
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name in ("sin", "cos", "tan"):
+        # XLA takes these for cheap, and repeats them for every use. It repeats no division.
+        return [lax.div(*apply_equation(equation, operands), 0 * operands[0] + 1)]
     if name in _ELEMENTWISE:
         return apply_equation(equation, widened(shape))
     if name in ("concatenate", "stack", "unstack", "split"):  # these name an axis from the left
