@@ -22,7 +22,6 @@ class Request(Record):
     Attributes:
         curved: Whether H counts at all. Without it, this is a problem of least squares.
         curvature: The multipliers of the products, whose curvature H lacks.
-        convexifies: Whether to keep only as much of that as leaves each pair's block definite.
         descends: Whether ρ must grow until the step is one of descent, and not only exists.
         damping: The least ρ.
         give: What the factors add to the compliance, and refinement takes out again.
@@ -34,7 +33,6 @@ class Request(Record):
     damping: Array
     curved: Array
     curvature: Array
-    convexifies: Array
     descends: Array
 
 
@@ -63,9 +61,6 @@ class Inertia(NamedTuple):
 class Newton:
     """The factors of a `Request`, in which the products and the bounds are condensed.
 
-    Clipping a pair's curvature follows Raghunathan and Biegler (2005). A shift of the whole
-    Hessian would slow down every variable.
-
     Attributes:
         shift: What the Hessian needed added, beyond the damping.
         definite: Whether it is then positive definite along the constraints.
@@ -78,11 +73,8 @@ class Newton:
         own, products, bounds = stack.parts(self.weights)
         (minus_g, minus_h), (eq, ineq, g, h) = stack.sides(model.rows), form.split(own)
         g, h = g + products * minus_h**2, h + products * minus_g**2
-        tangent = products * minus_g * minus_h
-        limit = jnp.where(request.convexifies, 0.999 * jnp.sqrt(g * h), jnp.inf)
-        curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
-        coupling = jnp.clip(curvature + tangent, -limit, limit)
-        self._curvature = jnp.clip(curvature, -limit - tangent, limit - tangent)
+        self._curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
+        coupling = self._curvature + products * minus_g * minus_h
         hessian = model.hessian.replace(values=jnp.where(request.curved, model.hessian.values, 0))
         diagonal = sum(stack.bounds.sides(stack.bounds.masked(bounds))) + request.damping
         self._matrix = matrix = Coefficients(

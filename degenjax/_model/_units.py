@@ -63,10 +63,18 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
 
     def estimate(ones: Units) -> Units:
         fitted = _fit(form, x, local, fits)
-        sizes = jnp.maximum(fitted, _magnitudes(x) / _FARTHEST_START)
+        sizes = jnp.clip(fitted, _magnitudes(x) / _FARTHEST_START, _largest_sizes(form, x, local))
         return select(wanted, _completed(form, x, local, sizes), ones)
 
     return if_any(wanted, estimate, ones)
+
+
+def _largest_sizes(form: StandardForm, x: Array, local: Linearization) -> Array:
+    """A variable with curvature has a length of its own, which a steep neighbour cannot stretch."""
+    curvature = local.hessian.row_norms(jnp.ones_like(x))
+    length = _FIT_ERROR * jnp.maximum(_magnitudes(x), _magnitudes(local.gradient / curvature))
+    is_known = (curvature > 0) & (length > 0) & (form.scale is None)
+    return jnp.where(is_known, jnp.maximum(1, length), jnp.inf)
 
 
 def _moved(form: StandardForm, x: Array, sizes: Array) -> Array:

@@ -40,6 +40,11 @@ def next_mu(settings: Settings, gap: Array, predicted: Array, least: Array) -> A
     return jnp.maximum(gap * jnp.minimum(predicted / gap, 1) ** 3, least)
 
 
+def _flatness(slope: Array, unit: Array) -> Array:
+    """The factor by which a function has become flatter than its `unit`, on its way down to one."""
+    return jnp.minimum(1 / slope, unit)
+
+
 class Interior:
     """One pass of an interior run.
 
@@ -48,6 +53,7 @@ class Interior:
         error: That in the optimality conditions of the relaxed problem.
         violation: That of the constraints, without their slacks.
         pressure: The multipliers times the violation.
+        has_shrunk: Whether a function that was steep at the launch needs a smaller unit.
         arrived: Whether the local phase should take over.
     """
 
@@ -56,17 +62,24 @@ class Interior:
         stack, slack, dual = model.stack, state.slack, state.dual
         values = stack.values(state.x, state.rows, state.tau)
         self.softness = softness(settings, state, stack)
-        slopes, self.infeasibility, self.violation, self.largest_dual, self.size, *sums = (
-            reductions(
-                [
-                    jnp.abs(model.gradient + proximal(state, stack)[1]),
-                    jnp.abs(values + slack - self.softness * dual),
-                    jnp.where(stack.is_inequality, values, jnp.abs(values)),
-                    jnp.where(stack.is_bound, 0, jnp.abs(dual)),
-                    jnp.abs(state.x) / stack.units.x,
-                ],
-                [slack * dual, stack.is_inequality, jnp.abs(dual), values * dual, model.gradient],
-            )
+        (
+            flattest,
+            slopes,
+            self.infeasibility,
+            self.violation,
+            self.largest_dual,
+            self.size,
+            *sums,
+        ) = reductions(
+            [
+                _flatness(stack.parts(model.norms)[0], stack.units.rows),
+                jnp.abs(model.gradient + proximal(state, stack)[1]),
+                jnp.abs(values + slack - self.softness * dual),
+                jnp.where(stack.is_inequality, values, jnp.abs(values)),
+                jnp.where(stack.is_bound, 0, jnp.abs(dual)),
+                jnp.abs(state.x) / stack.units.x,
+            ],
+            [slack * dual, stack.is_inequality, jnp.abs(dual), values * dual, model.gradient],
         )
         products, count, duals, self.pressure, check = sums
         self.is_finite = jnp.isfinite(check + self.pressure + model.objective)
@@ -76,10 +89,16 @@ class Interior:
         excuse = jnp.maximum(1, duals / (settings.ordinary_dual * max(len(dual), 1)))
         self.off_path = jnp.maximum(slopes / excuse, self.infeasibility)
         self.error = jnp.maximum(self.off_path, self.gap)
+        flattest = jnp.maximum(
+            flattest, _flatness(model.magnitude / settings.gradient_size, stack.units.objective)
+        )
+        self.has_shrunk = (flattest > settings.shrunk) & (state.age > 1) & (state.softness == 0)
         self.state = self._next_stage(state)
         self.values = values + jnp.where(stack.is_product, state.tau - self.state.tau, 0)
         tolerance = jnp.maximum(state.handover, self._stage(state) * self._leniency(state))
-        self.arrived = (self.error <= tolerance) & (state.tau <= 2 * state.handover)
+        self.arrived = (
+            (self.error <= tolerance) & (state.tau <= 2 * state.handover) & ~self.has_shrunk
+        )
 
     def _leniency(self, state: Barrier) -> Array:
         """A relaxed problem is of no interest in itself, so its tolerance grows with its age."""
@@ -95,7 +114,11 @@ class Interior:
         settings, error = self.settings, self.error
         tolerance = self._stage(state) * self._leniency(state)
         falls = (error <= tolerance) & (state.tau > state.handover)
-        tau = jnp.maximum(state.tau / settings.tau_down, state.handover)
+        # Pairs are choosing their sides while a stage takes long, and must not be rushed.
+        factor = jnp.maximum(
+            settings.tau_down / (1 + (state.age / settings.tiring) ** 2), settings.least_tau_down
+        )
+        tau = jnp.maximum(state.tau / factor, state.handover)
         gains = self.error < state.level / 2
         return state.replace(
             tau=jnp.where(falls, tau, state.tau),
@@ -113,8 +136,7 @@ class Interior:
         delta = jnp.where(stack.is_bound, 0, self.infeasibility / most / max(1, stack.form.m / FEW))
         compliance = jnp.where(stack.is_inequality, state.slack / state.dual, 0) + self.softness
         damping, pull = proximal(state, stack)
-        is_far = (self.off_path > 3 * self.gap + jnp.sqrt(self.gap) / 10) | (state.shift > 0)
-        yes = jnp.ones_like(is_far)
+        yes = jnp.ones_like(state.cautious)
         return Request(
             gradient=self.model.gradient + pull,
             compliance=compliance,
@@ -122,7 +144,6 @@ class Interior:
             damping=damping,
             curved=yes,
             curvature=stack.parts(state.dual)[1],
-            convexifies=is_far & (settings.convexifies > 0),
             descends=yes,
         )
 
@@ -175,7 +196,9 @@ class Interior:
         mu = jnp.where(self.gap > 0, jnp.where(aim.mu < state.mu, jnp.minimum(mu, aim.mu), mu), 0)
         # The real step is shorter than the predictor by as much as it centres.
         share = self.settings.corrects * jnp.where(mu < self.gap, 1 - mu / self.gap, 0) ** 2
-        new = Aim(mu, mu - share * d_slack * d_dual)
+        # A term that gave back a whole product would hold the iterates off the path for good.
+        most = self.settings.largest_correction * state.slack * state.dual
+        new = Aim(mu, mu + jnp.minimum(-share * d_slack * d_dual, most))
         return select(self._predicts(), new, aim)
 
     def stepped(

@@ -28,7 +28,7 @@ def keep_best(settings: Settings, run: Run, converged: Array, tol: Array) -> tup
     first = run.passes == 0
     keeps = first | (run.running & jnp.where(grade == best.grade, better, grade > best.grade))
     keeps = computed_once(keeps, tol)
-    is_feasible = (found.violation <= tol) & (found.residual < jnp.inf)
+    is_feasible = (found.violation <= tol**1.5) & (found.residual < jnp.inf)
     lowest = jnp.where(first, jnp.inf, best.lowest)
     is_lowest = is_feasible & (found.objective < lowest)
     violation = jnp.where(found.residual < jnp.inf, found.violation, jnp.inf)

@@ -11,6 +11,8 @@ from degenjax.methods._hybrid._barrier import Interior
 from degenjax.methods._hybrid._settings import Settings
 from degenjax.methods._hybrid._state import Run
 
+_RAY_ERROR = 1e-7  # terms that cancel this closely count as equal
+
 
 class Ending(Record):
     """Why a phase has ended. At most one of the first six holds.
@@ -49,15 +51,22 @@ def interior_ending(
 
     # One ray proves that a quadratic program has no minimum. Others must also have fallen far.
     suspects = is_feasible & (run.found.objective < plan.bottom)
+    growth = settings.outgrown * state.radius / settings.radius
     if all(form._structure.constant) and not form.n_pairs:
-        suspects |= length > size
+        suspects, growth = suspects | (length > state.radius), growth * settings.outgrown**1.5
     ray = optimizes & suspects & if_any(optimizes & suspects, lambda _: is_ray(model, dx), no)
+
+    # Along a curve there is no proof, but only a fall beyond all measure.
+    if not form._structure.constant[1]:
+        is_lost = run.found.objective < plan.bottom * settings.bottomless**2
+        ray |= optimizes & is_lost & (interior.violation <= jnp.sqrt(form.tol) * size)
 
     goal = settings.restored * settings.restoring_force * state.softness
     restored = restores & (is_feasible | ((interior.violation <= goal) & ~plan.has_ray))
-    has_grown = interior.size > settings.outgrown * state.radius / settings.radius
-    has_shrunk = (model.magnitude * settings.outgrown < 1) & (run.units.objective > 1)
-    moved_on = (restored | (optimizes & (has_grown | has_shrunk))) & ~ray & interior.is_finite
+    has_grown = interior.size > growth
+    moved_on = (
+        (restored | (optimizes & (has_grown | interior.has_shrunk))) & ~ray & interior.is_finite
+    )
     dead_end = restores & ~moved_on & is_dead_end(interior, length)
 
     patience = settings.patience + settings.patience_per_pair * form.n_pairs
@@ -83,7 +92,7 @@ def is_ray(model: Model, direction: Array) -> Array:
     Each product is compared with its own terms, so no small coefficient passes for zero.
     """
     stack, eps = model.stack, float(jnp.finfo(direction.dtype).eps)
-    noise = eps**0.7
+    noise = max(_RAY_ERROR, 30 * eps)
     (length,) = reductions([jnp.abs(direction)])
     ray = jnp.where(jnp.abs(direction) > noise * length, direction / length, 0)
     change = model.change(ray, model.jacobian @ ray)
@@ -98,4 +107,4 @@ def is_ray(model: Model, direction: Array) -> Array:
             jnp.abs(ray) * (abs(model.hessian) @ jnp.abs(ray)),
         ],
     )
-    return (blocked == 0) & (slope < -noise * slopes) & (bend <= 4 * eps * bends)
+    return (blocked == 0) & (slope < -noise * slopes) & (bend <= max(noise**2, 2 * eps) * bends)

@@ -102,7 +102,7 @@ class Launch:
         one, no = jnp.ones_like(self.size), jnp.zeros_like(holds_touching)
         compliance = jnp.where(held, 0, jnp.inf).astype(one.dtype)
         products = self.stack.parts(self.given)[1]
-        return Request(self.model.gradient, compliance, give, one, no, products, no, no)
+        return Request(self.model.gradient, compliance, give, one, no, products, no)
 
     def is_solution(self, fit: Direction) -> Array:
         """Whether multipliers of the right signs balance the gradient."""

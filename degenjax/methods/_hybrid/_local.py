@@ -39,12 +39,24 @@ class Verdict(NamedTuple):
 
 
 class Attempt:
-    """One pass of the local phase, which is the `first` of an attempt or goes on from `state`."""
+    """One pass of the local phase.
+
+    Attributes:
+        handover: The error at which the path was left, or infinity at a user's start.
+        is_sharp: Whether two attempts have failed, so that small singular values may be real.
+    """
 
     def __init__(
-        self, settings: Settings, model: Model, state: Local, point: Iterate, first: Array
+        self, settings: Settings, model: Model, state: Local, point: Iterate, handover: Array
     ) -> None:
-        self.settings, self.model, self.stack, self.first = settings, model, model.stack, first
+        self.settings, self.model, self.stack, self.handover = (
+            settings,
+            model,
+            model.stack,
+            handover,
+        )
+        self.first = first = state.count == 0
+        self.is_sharp = handover * settings.tightening**1.5 < settings.handover
         stack, zero = model.stack, jnp.zeros_like(state.length)
         fresh = Local(
             state.active, state.g_is_zero, zero, zero + jnp.inf, zero, zero, zero > 0, zero > 0
@@ -109,17 +121,29 @@ class Attempt:
         request = Request(
             gradient=jnp.where(state.recentres, 0, self.model.gradient),
             compliance=jnp.where(self.active, delta, jnp.inf),
-            give=jnp.where(stack.is_bound, give, jnp.maximum(give, slight)),
+            give=jnp.where(self.is_sharp, self._sharpness(), 1)
+            * jnp.where(stack.is_bound, give, jnp.maximum(give, slight)),
             damping=jnp.where(state.recentres, 1, damping),
             curved=~state.recentres,
             curvature=jnp.zeros_like(stack.parts(self.dual)[1]),
-            convexifies=no,
             descends=no,
         )
         # Rows that hold but cannot all hold exactly would push the multipliers for ever.
         rests = (self.violation < stack.form.tol) & (state.setbacks > 0)
         dropped = jnp.where(self.active | state.recentres, 0, -self.dual)
         return request, jnp.where(rests, 0, self.held), dropped
+
+    def _sharpness(self) -> Array:
+        """Factors of δ that hold the bounds exactly, and measure a row by its free variables.
+
+        Where a row meets a bound in a cusp, its tiny slope along the bound is all that fixes x.
+        """
+        stack, model, eps = self.stack, self.model, float(jnp.finfo(self.size.dtype).eps)
+        lower, upper = stack.bounds.sides(stack.parts(self.active)[2])
+        free = model.jacobian.row_norms((~(lower | upper)).astype(self.size.dtype))
+        norms, products, bounds = stack.parts(model.norms)
+        rows = jnp.where(free > 0, jnp.maximum(free / norms, eps), 1) ** 2
+        return join([rows, jnp.ones_like(products), eps**2 * bounds])
 
     def move(self, step: Direction) -> Array:
         """The step of x. It overshoots the active bounds, so that clipping lands on them."""
@@ -128,8 +152,8 @@ class Attempt:
         lower, upper = stack.bounds.sides(active)
         return jnp.where(lower | upper, -2 * stack.bounds.net(stack.parts(self.held)[2]), step.x)
 
-    def review(self, step: Direction, found: Assessment, handover: Array) -> Verdict:
-        """`handover` is the error at which the path was left, or infinite at a user's start."""
+    def review(self, step: Direction, found: Assessment) -> Verdict:
+        handover = self.handover
         stack, state, settings, tol = self.stack, self.state, self.settings, self.stack.form.tol
         push = jnp.where(stack.is_bound, 0, step.dual)
         shrinks = jnp.where(stack.is_inequality & (self.dual > 0), -push / self.dual, 0)
@@ -160,7 +184,9 @@ class Attempt:
         recentred = self.dual + jnp.where(confirmed, stride * push, 0)
         ratio = length / state.length
         halves = (ratio > settings.least_halving) & (ratio < settings.most_halving)
-        suspects = halves & self.same_set & ~state.stabilized & (settings.stabilizes > 0)
+        suspects = (
+            halves & self.same_set & ~state.stabilized & (settings.stabilizes > 0) & ~self.is_sharp
+        )
         stepped = state.replace(
             active=self.active,
             g_is_zero=self.g_is_zero,

@@ -33,7 +33,7 @@ _PASSES_PER_STEP = 30
 
 
 def take_pass(form: StandardForm, settings: Settings, job: Job, known: Any, run: Run) -> Run:
-    """`known` are the derivatives that are the same at every point."""
+    """`known` holds the derivatives that are the same at every point, and the test's `Survey`."""
     point = select(run.is_in(Phase.START), job.start, run.point)
     derivatives = form._derivatives(point.x, point.y, known[0])
     found = computed_once(assess(form, point, derivatives, known[1]), form.tol)
@@ -54,20 +54,20 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
     interior = Interior(settings, model, run.barrier)
     # A run that arrives hands over to the local phase within this same pass.
     arrives = run.is_in(Phase.INTERIOR) & interior.arrived & ~plan.restoring
-    launches, is_interior, is_local, is_first = computed_once(
+    launches, is_interior, is_local = computed_once(
         (
             run.is_in(Phase.START) | run.is_in(Phase.LAUNCH),
             run.is_in(Phase.INTERIOR) & ~arrives,
             run.is_in(Phase.LOCAL) | arrives,
-            run.local.count == 0,
         ),
         tol,
     )
-    attempt = Attempt(settings, model, run.local, point, is_first)
+    keeps_start = plan.attempt == AT_START
+    handover = jnp.where(keeps_start, jnp.inf, run.barrier.handover)
+    attempt = Attempt(settings, model, run.local, point, handover)
 
     # The direction. A start that is feasible, or must be kept, is tried as a solution.
     give = least_give(settings, model, attempt.largest_dual)
-    keeps_start = plan.attempt == AT_START
     probes = run.is_in(Phase.START) & ((run.found.violation <= tol) | keeps_start)
     request, residual, dropped = attempt.request(give)
     request = select(launches, launch.request(probes, give), request)
@@ -75,8 +75,7 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
     residual, dropped = (jnp.where(is_local, a, 0) for a in (residual, dropped))
     found = find_direction(settings, interior, request, residual, dropped, is_interior, run.running)
     step, (length,) = found.step, reductions([jnp.abs(found.step.x)])
-    verdict = attempt.review(step, run.found, jnp.where(keeps_start, jnp.inf, run.barrier.handover))
-    verdict = computed_once(verdict, tol)
+    verdict = computed_once(attempt.review(step, run.found), tol)
     stays = probes & (launch.is_solution(step) | keeps_start)
 
     # Its length. Only an interior step must make progress.

@@ -60,6 +60,9 @@ def choose(
     is_hopeless = (
         (run.steps == 0) & ~(best.violation < jnp.inf) & ~jnp.isfinite(run.found.objective)
     )
+    # Far out, slopes underflow to zero and would pass any test.
+    (farthest,) = reductions([jnp.abs(barrier.x)])
+    has_escaped = farthest > float(jnp.finfo(form.dtype).max) ** 0.2 * 1e6
     most = jnp.where(explores, settings.restarts, NEAR_START)
     conditions = (
         ended.failed & on_path & (barrier.handover > least_handover(form)),
@@ -78,7 +81,7 @@ def choose(
         & ~is_proven
         & ~(is_hopeless & on_path),
     )
-    chosen, none_yet = [], ended.any & ~is_unbounded(form, run)
+    chosen, none_yet = [], ended.any & ~is_unbounded(form, run) & ~has_escaped
     for condition in conditions:
         chosen.append(none_yet & condition)
         none_yet = none_yet & ~condition
@@ -106,18 +109,22 @@ def remedied(
     launches = remedy.resume | remedy.branch | remedy.escape | remedy.revisit
     launches |= remedy.restore | remedy.restart
 
-    attempt = plan.attempt + remedy.restart
+    # A cold start that was no solution after all needs no run that keeps it.
+    skips = (plan.attempt == AT_START) & jnp.logical_not(job.warm) & (settings.nearby == 0)
+    attempt = plan.attempt + remedy.restart * jnp.where(skips, 2, 1)
     on_path = stack.iterate(barrier.x, barrier.rows, barrier.dual)
     point = select(
         remedy.tighten | ~(ended.converged | (plan.attempt == AT_START)), on_path, run.point
     )
-    noise = run.units.x * scatter(form, attempt + plan.escapes)
-    (size,) = reductions([jnp.abs(job.start.x) / run.units.x])
+    # Large units may be those of a run that has gone astray, so they do not count here.
+    sizes, noise = jnp.minimum(run.units.x, 1), scatter(form, attempt + plan.escapes)
     # From the same start, another style would most likely meet the same dead end.
     roams = (attempt > 0) & ((attempt % 2 == 1) & (attempt > 2) | (plan.dead_ends > 1))
     jitter = jnp.where((attempt > 2) | ~(run.found.residual < jnp.inf), settings.jitter / 100, 0)
-    fresh = jnp.where(roams, (1 + size) * noise, job.start.x + jitter * noise)
-    x = jnp.where(remedy.escape, point.x + settings.jitter * noise, point.x)
+    fresh = jnp.where(roams, 0, job.start.x) + jnp.where(roams, 1, jitter) * noise * (
+        sizes + jnp.abs(job.start.x)
+    )
+    x = jnp.where(remedy.escape, point.x + settings.jitter * noise * run.units.x, point.x)
     x = jnp.where(remedy.revisit, best.lowest_x, x)
     x = jnp.where(remedy.restart | (remedy.restore & ended.ray), fresh, x)
     keeps_start = remedy.restart & (attempt == NEAR_START)
@@ -129,18 +136,19 @@ def remedied(
     # A run that was stuck goes back only a little, and keeps the sides that its pairs have chosen.
     back = jnp.minimum(jnp.where(remedy.restore, settings.tau_down, 1) * barrier.tau, tau)
     tau = jnp.where(stays, jnp.minimum(settings.warm_mu, tau), jnp.where(remedy.restart, tau, back))
+    tau = jnp.where(remedy.branch, jnp.minimum(tau, settings.handover), tau)
     mu = jnp.where(stays, settings.warm_mu, jnp.where(remedy.restore, settings.mu_init, mu))
     tighter = jnp.maximum(barrier.handover / settings.tightening, least_handover(form))
     barrier = barrier.replace(
         mu=jnp.where(launches, mu, barrier.mu),
-        tau=jnp.where(launches, jnp.where(remedy.branch, 0, tau), barrier.tau),
+        tau=jnp.where(launches, tau, barrier.tau),
         age=0 * barrier.age,
         handover=jnp.where(remedy.tighten, tighter, barrier.handover),
     )
     pinned = _branch(model, run, point, ended.converged)
     plan = plan.replace(
         attempt=attempt,
-        pinned=jnp.where(launches, remedy.branch & pinned, plan.pinned),
+        pinned=jnp.where(launches & ~remedy.resume, remedy.branch & pinned, plan.pinned),
         restoring=jnp.where(launches, remedy.restore, plan.restoring),
         restorations=jnp.where(remedy.restart, 0, plan.restorations + remedy.restore),
         branches=jnp.where(remedy.restart, 0, plan.branches + remedy.branch),

@@ -20,9 +20,10 @@ class Settings(NamedTuple):
 
     # Units and the first point.
     fits_units: Any = 1  # switch
-    gradient_size: Any = 30.0  # that of the scaled objective
+    gradient_size: Any = 10.0  # that of the scaled objective
     least_row: Any = 0.01  # a row's gradient may vanish by chance, so it is magnified only so far
-    outgrown: Any = 1e4  # the factor by which sizes may change before they are measured again
+    outgrown: Any = 1e4  # the factor by which x may grow before the units are found again
+    shrunk: Any = 1e3  # and by which a steep function may flatten
     slack_push: Any = 0.1  # as `bound_push`, for the slacks of rows
     largest_estimate: Any = 1e3  # least-squares multipliers above this are not used
     tau_per_pair: Any = 0.2  # the first τ: more pairs have more ways to commit too early
@@ -40,20 +41,21 @@ class Settings(NamedTuple):
     shift_up: Any = 8.0
     shift_down: Any = 5.0
     largest_shift: Any = 1e20
-    convexifies: Any = 1  # switch: clip the curvature of pairs far from the path
     most_solves: Any = 4  # with one factorization
     refined: Any = 1e-3  # the share of the residual that the regularization may leave
 
     # The barrier parameter μ, and the limit τ on the products.
     adaptive: Any = 1  # switch: Mehrotra's μ, and not a monotone one
     corrects: Any = 1  # switch: Mehrotra's second-order term
+    largest_correction: Any = 0.9  # as a share of a slack times its dual
     mu_by_error: Any = 0.01  # μ does not fall below this share of the error
-    mu_by_stage: Any = 0.03  # nor below this share of the error at which τ falls
+    mu_by_stage: Any = 0.1  # nor below this share of the error at which τ falls
     mu_down: Any = 5.0  # the least factor by which μ falls once its problem is solved
     solved: Any = 3.0  # that is, once the error is below this times μ
-    tau_down: Any = 30.0
+    tau_down: Any = 30.0  # after an easy stage
+    least_tau_down: Any = 4.0  # after a hard one
     stage: Any = 10.0  # τ falls once the error is below this share of it
-    tiring: Any = 10.0  # passes at one τ, after which that error has doubled
+    tiring: Any = 6.0  # passes at one τ, after which that error has doubled
     largest_stage: Any = 0.5
     handover: Any = 1e-4  # the error at which the local phase is first tried
     tightening: Any = 100.0  # of the handover, each time that it fails
