@@ -13,6 +13,7 @@ from degenjax._engine._notice import announcing
 from degenjax._solution import Solution
 from degenjax._solve import Task
 from degenjax._sweep._chunks import Lanes, solve_chunk
+from degenjax._sweep._deadline import run_against_clock
 from degenjax._sweep._result import Sweep, summarize
 
 # Chunks that are queued while an earlier one is awaited. Ctrl-C waits for no more than these.
@@ -20,13 +21,18 @@ _AHEAD = 2
 _SECONDS_BEFORE_BAR = 2
 
 
-def run_eagerly(task: Task, lanes: Lanes, size: int, mesh: Mesh | None, progress: bool) -> Sweep:
+def run_eagerly(
+    task: Task, lanes: Lanes, size: int, mesh: Mesh | None, progress: bool, time_limit: float | None
+) -> Sweep:
     """Slices, joins and picks in NumPy, so that nothing compiled depends on the number of starts.
 
     `device_put` takes as long for each array as a small solve does, so it gets few of them.
     """
     lanes = jax.tree.map(np.asarray, lanes)
-    if lanes.count == size and mesh is None:
+    if time_limit is not None:
+        found = summarize(_in_time(task, lanes, size, mesh, time_limit))
+        solutions, best = jax.device_put(found.solutions), found.best
+    elif lanes.count == size and mesh is None:
         with announcing():
             solutions = task.form._jit(solve_chunk, "mesh")(task, lanes, np.ones(size, bool), mesh)
         best = summarize(jax.tree.map(np.asarray, solutions)).best
@@ -73,6 +79,19 @@ def _in_chunks(task: Task, lanes: Lanes, size: int, mesh: Mesh | None, progress:
         while queue:
             bar.update(collect())
     return results
+
+
+def _in_time(task: Task, lanes: Lanes, size: int, mesh: Mesh | None, seconds: float) -> Solution:
+    order = _dealt(size, 1 if mesh is None else mesh.size)
+
+    def solve(members: np.ndarray, max_steps: int) -> Solution:
+        index = np.pad(members, (0, order.size - members.size))[order]
+        limited, wanted = task.replace(max_steps=np.int32(max_steps)), order < members.size
+        with announcing():
+            found = task.form._jit(solve_chunk, "mesh")(limited, _take(lanes, index), wanted, mesh)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[np.argsort(order)[: members.size]], found)
+
+    return run_against_clock(solve, lanes.start, order.size, int(task.max_steps), seconds)
 
 
 def run_traced(task: Task, lanes: Lanes, size: int, mesh: Mesh | None) -> Solution:

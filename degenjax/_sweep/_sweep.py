@@ -13,7 +13,7 @@ from degenjax._model._inputs import as_floats, flat_bounds, flat_scale
 from degenjax._model._tracing import is_numeric
 from degenjax._problem import Problem
 from degenjax._solution import Multipliers
-from degenjax._solve import make_task
+from degenjax._solve import check_steering, make_task
 from degenjax._support._internals import any_traced, is_staging, is_traced
 from degenjax._sweep._chunks import Lanes, default_chunk_size
 from degenjax._sweep._result import Sweep, summarize
@@ -34,6 +34,7 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool = True,
     sparse: bool | None = None,
+    time_limit: float | None = None,
 ) -> Sweep:
     """Solves `problem` from every one of `starts`.
 
@@ -59,6 +60,8 @@ def sweep(
             the problem, the platform and the free memory.
         progress: Whether an eager sweep that takes long shows a bar, if stderr is a terminal.
         sparse: Whether to factor sparsely, as for `solve`.
+        time_limit: Seconds for the whole sweep, compiling apart. Members that have not finished
+            by then have `Status.TIME_LIMIT`. It needs an eager call, in one process.
 
     Raises:
         TypeError, ValueError: If an argument is malformed. The message names it.
@@ -81,10 +84,15 @@ def sweep(
     stacked = _stacked(problem, task.form, first, params, is_own)
     lanes = Lanes(starts, multipliers, *stacked, number)
     is_eager = not (any_traced((task, lanes)) or is_staging())
+    check_steering(is_eager, time_limit)
+    if time_limit is not None and mesh is not None and mesh.is_multi_process:
+        raise ValueError(
+            "`time_limit` cannot span processes, whose clocks differ. Use `max_steps`."
+        )
     size = int(chunk_size or default_chunk_size(task, lanes, mesh, is_eager))
     if not is_eager:
         return summarize(task.form._jit(run_traced, "size", "mesh")(task, lanes, size, mesh))
-    return run_eagerly(task, lanes, size, mesh, progress)
+    return run_eagerly(task, lanes, size, mesh, progress, time_limit)
 
 
 def _first(leaf: Any) -> Any:
