@@ -44,9 +44,14 @@ TEXT = header(3, 3, 2, (7, 3), 1) + "".join(
 )
 
 
-def binary(order="<"):
-    data = header(3, 3, 2, (7, 3), 1, "b", "<>".index(order) + 1).encode()
+def binary(order="<", form="b"):
+    """As AMPL's library reads them, `z` has short operators, and `h` also has wide indices."""
+    data = header(3, 3, 2, (7, 3), 1, form, "<>".index(order) + 1).encode()
     for key, layout, *fields in RECORDS:
+        if key == "o" and form in "zZhH":
+            layout = "h"
+        elif key != "l" and form in "hH":
+            layout = layout.replace("i", "q")
         if layout.endswith("s"):
             name = fields.pop().encode()
             layout, fields = f"{layout[:-1]}i{len(name)}s", [*fields, len(name), name]

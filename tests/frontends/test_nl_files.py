@@ -18,6 +18,10 @@ FORMS = {
     "text": TEXT,
     "little-endian": binary("<"),
     "big-endian": binary(">"),
+    "short operators": binary("<", "z"),
+    "wide indices": binary("<", "h"),
+    "wide and big-endian": binary(">", "H"),
+    "upper case": "G" + TEXT[1:],
     "gzip": gzip.compress(TEXT.encode()),
     "gzip of binary": gzip.compress(binary()),
     "CRLF": TEXT.replace("\n", "\r\n"),
@@ -120,6 +124,25 @@ def test_size_limits_refuse_before_allocating(tmp_path):
             with pytest.raises(ValueError, match="above the limit of 256 MiB"):
                 dj.read_nl(path)
         assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("filler", [b"\n", b" \t\r", b"#\n", b"\n" * 999 + b"x0\n", b"1 "])
+def test_a_flood_of_filler_is_refused_before_its_end(tmp_path, filler):
+    flood = gzip.compress(filler * (2**20 // len(filler))) * 16
+    path = save(tmp_path, gzip.compress(TEXT.encode()) + flood, "flood.nl.gz")
+    with pytest.raises(ValueError, match=r"line (\d{1,3}|10\d{5}): .* above the limit"):
+        dj.read_nl(path)
+
+
+def test_blank_lines_among_names_take_no_memory(tmp_path):
+    path = save(tmp_path, TEXT)
+    save(tmp_path, b"a\nb\n" + b"\n" * 2**22 + b"c", "model.col")
+    tracemalloc.start()
+    try:
+        assert dj.read_nl(path).variable_names == ("a", "b", "c")
+        assert tracemalloc.get_traced_memory()[1] < 2**24
     finally:
         tracemalloc.stop()
 

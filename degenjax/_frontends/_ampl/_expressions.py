@@ -87,7 +87,7 @@ _UNSUPPORTED = {
     66: "exactly", 67: "!atleast", 68: "!atmost", 69: "!exactly", 72: "==>", 73: "<==>",
     74: "alldiff", 75: "!alldiff",
 }  # fmt: skip
-_NUMBER_LAYOUTS = {"n": "d", "s": "h", "l": "i"}
+_NUMBER_LAYOUTS = {"n": "d", "s": "h", "l": "l"}
 
 
 def read_expression(
@@ -118,7 +118,7 @@ def read_expression(
 
 
 def _read_operator(records: Records) -> tuple[int, Builder]:
-    code = records.field("i")
+    code = records.field("o")
     if code not in _OPERATORS:
         if code in _UNSUPPORTED:
             records.fail(f"the operator {_UNSUPPORTED[code]} (o{code}) is not supported")

@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import itertools
+import re
 import zlib
 from pathlib import Path
 
@@ -9,6 +11,7 @@ MAX_BYTES = 2**28
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_NAME = re.compile(rb"\S[^\r\n]*")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -61,8 +64,8 @@ def read_names(model: Path, ending: str, count: int) -> tuple[str, ...] | None:
     path = beside(stub(model), ending)
     if path is None:
         return None
-    lines = [line.strip() for line in read_bytes(path).splitlines()]
-    names = tuple(decode(line) for line in lines if line)
+    lines = itertools.islice(_NAME.finditer(read_bytes(path)), count + 1)
+    names = tuple(decode(line[0].rstrip()) for line in lines)
     return names if len(names) == count else None
 
 

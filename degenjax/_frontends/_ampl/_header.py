@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from degenjax._frontends._ampl._files import read_bytes
-from degenjax._frontends._ampl._records import BinaryRecords, Records, TextRecords
+from degenjax._frontends._ampl._records import PACKINGS, BinaryRecords, Records, TextRecords
 
 MAX_COUNT = 10**6
 
-_FIRST_LINE = re.compile(rb"[gb](\d|$)")
+_FIRST_LINE = re.compile(rb"[gbzh](\d|$)", re.I)
 _MODEL_STATEMENT = re.compile(rb"^[ \t]*(var|param|set|minimize|maximize|subject to)\s", re.M)
 _BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}
 
@@ -25,12 +25,15 @@ class Header(NamedTuple):
     gradient_entries: int
     options: tuple[int, ...]
     bound_tolerance: float | None
+    binary: bool
 
 
 def open_nl(path: Path) -> tuple[Header, Records]:
     """Reads and checks the header. Returns it with a cursor at the first segment."""
     data = read_bytes(path)
-    if not data.startswith(b"b"):
+    form = data[:1].decode("latin-1").lower()
+    binary = form in PACKINGS
+    if not binary:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     text = TextRecords(path, data)
@@ -64,7 +67,6 @@ def open_nl(path: Path) -> tuple[Header, Records]:
     _, functions, arithmetic, *_ = counts(2)
     if functions:
         text.fail("imported functions are not supported")
-    binary = first.startswith(b"b")
     if binary and arithmetic not in _BYTE_ORDERS:
         text.fail(f"binary numbers of kind {arithmetic} are not supported; write the text form")
     if discrete := sum(counts(2)):
@@ -74,10 +76,10 @@ def open_nl(path: Path) -> tuple[Header, Records]:
     defined = sum(counts(3))
     check_size(defined, "defined variables")
     header = Header(
-        variables, rows, objectives, defined, jacobian, gradient, options, bound_tolerance
+        variables, rows, objectives, defined, jacobian, gradient, options, bound_tolerance, binary
     )
     if binary:
-        return header, BinaryRecords(path, data, text.offset, _BYTE_ORDERS[arithmetic])
+        return header, BinaryRecords(path, data, text.offset, _BYTE_ORDERS[arithmetic], form)
     return header, text
 
 
@@ -95,4 +97,4 @@ def _what_else(path: Path, data: bytes) -> str:
         return "the file is empty"
     if path.suffix.lower() == ".mod" or _MODEL_STATEMENT.search(data[:10_000]):
         return "line 1: this is an AMPL .mod file; make a .nl file with `ampl -ogSTUB FILE.mod`"
-    return "line 1: not a .nl file, whose header starts with 'g' or 'b' and a number"
+    return "line 1: not a .nl file, whose header starts with 'g', 'b', 'z' or 'h' and a number"

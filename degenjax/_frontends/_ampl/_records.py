@@ -1,7 +1,8 @@
 """Splits the text and the binary form of a `.nl` file into the same records.
 
 A record is a key of one character, or none, and then fields. A layout has one letter per field:
-`i` for an integer, `h` for a short one and `d` for a real number.
+`i` for an integer, `h` for a short constant, `l` for a long one, `o` for the code of an operator
+and `d` for a real number.
 """
 
 import abc
@@ -12,7 +13,15 @@ from typing import Any, NoReturn
 
 from degenjax._frontends._ampl._files import decode
 
+MAX_EMPTY_LINES = 10**6  # beyond two for each line with content
+MAX_LINE_LENGTH = 10**5
+
 _CUT_SHORT = "the file is cut short"
+# By the first letter of a binary file: how it packs operators, long constants and other integers.
+PACKINGS = {
+    letter: str.maketrans("oli", codes)
+    for letter, codes in (("b", "iii"), ("z", "hii"), ("h", "hiq"))
+}
 
 
 class Records(abc.ABC):
@@ -67,7 +76,7 @@ class TextRecords(Records):
     def __init__(self, path: Path, data: bytes) -> None:
         self.path = path
         self._stream = io.BytesIO(data)
-        self._number = 0
+        self._number = self._empty = 0
         self._rest = b""
 
     @property
@@ -83,7 +92,12 @@ class TextRecords(Records):
         for line in self._stream:
             self._number += 1
             if content := line.partition(b"#")[0].strip():
+                if len(content) > MAX_LINE_LENGTH:
+                    self.fail(f"the length of the line is above the limit of {MAX_LINE_LENGTH}")
                 return content
+            self._empty += 1
+            if self._empty > MAX_EMPTY_LINES + 2 * (self._number - self._empty):
+                self.fail(f"blank lines and comments are above the limit of {MAX_EMPTY_LINES}")
         return b""
 
     def key(self) -> str:
@@ -131,10 +145,10 @@ class TextRecords(Records):
 
 
 class BinaryRecords(Records):
-    """Packed records, in the byte order `<` or `>`."""
+    """Packed records, in the byte order `<` or `>` and one of the `PACKINGS`."""
 
-    def __init__(self, path: Path, data: bytes, offset: int, order: str) -> None:
-        self.path = path
+    def __init__(self, path: Path, data: bytes, offset: int, order: str, form: str) -> None:
+        self.path, self._packing = path, PACKINGS[form]
         self._data, self._offset, self._order = data, offset, order
 
     @property
@@ -148,7 +162,7 @@ class BinaryRecords(Records):
         return chr(self._data[self._offset - 1])
 
     def fields(self, layout: str) -> Any:
-        layout = self._order + layout
+        layout = self._order + layout.translate(self._packing)
         try:
             values = struct.unpack_from(layout, self._data, self._offset)
         except struct.error:
@@ -162,8 +176,10 @@ class BinaryRecords(Records):
         return self.fields(layout)[0]
 
     def named_fields(self, layout: str) -> Any:
-        *values, length = self.fields(layout + "i")
-        return *values, decode(self.field(f"{self.count(length)}s"))
+        *values, length = self.fields(layout + "l")
+        if self.count(length) > len(self._data):
+            self.fail(_CUT_SHORT)
+        return *values, decode(self.field(f"{length}s"))
 
     def record(self, layout: str) -> Any:
         return self.fields(layout)
