@@ -19,6 +19,12 @@ def read(tmp_path):
     return lambda *args, **kwargs: dj.read_nl(save(tmp_path, equations(*args, **kwargs))).problem
 
 
+@pytest.fixture(params=["unrolled", "loop"])
+def either_form(request, monkeypatch):
+    if request.param == "loop":
+        monkeypatch.setattr("degenjax._frontends._ampl._program.MAX_UNROLLED", 0)
+
+
 def random_tree(rng, leaves, depth):
     """A random expression that is smooth and of moderate size wherever its leaves are."""
     if depth == 0:
@@ -35,6 +41,7 @@ def random_tree(rng, leaves, depth):
 
 
 # The small model is evaluated by dense products, and the large one by gathers.
+@pytest.mark.usefixtures("either_form")
 @pytest.mark.parametrize(("seed", "variables", "rows"), [(0, 3, 12), (1, 90, 40)])
 def test_random_trees_match_pyomo(tmp_path, seed, variables, rows):
     rng, m = random.Random(seed), pyo.ConcreteModel()
@@ -105,6 +112,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.usefixtures("either_form")
 def test_other_operators_match_closed_forms(read):
     eq, x = read(2, list(OPERATORS)).eq, np.array([0.3, 1.7])
 
@@ -137,6 +145,7 @@ def test_the_logistic_function_is_smooth_at_zero_and_right_in_its_tails(read):
     np.testing.assert_allclose(found, expected, rtol=1e-14)
 
 
+@pytest.mark.usefixtures("either_form")
 def test_signed_powers_have_their_derivatives_at_zero_and_below(read):
     objective = read(1, [], "o54 3 o80 v0 n1 o80 v0 n2.5 o80 v0 n3").objective
     expected = [[0, 1, 0], [-4 - 32 - 64, 1 + 20 + 48, -7.5 - 24]]
@@ -159,6 +168,7 @@ def test_scaling_factors_become_typical_sizes(tmp_path, read):
     assert read(1, []).scale is None
 
 
+@pytest.mark.usefixtures("either_form")
 def test_an_arm_that_is_not_taken_leaves_no_nan(read):
     # if x > 0 then (if log(x) > 0 then x·d else d) else x², where d = sqrt(x) is defined outside
     body = "o35 o29 v0 n0 o35 o29 o43 v0 n0 o2 v0 v1 v1 o5 v0 n2"
@@ -194,6 +204,24 @@ def test_the_traced_program_does_not_grow_with_the_model(read):
         return len(jax.make_jaxpr(read(n, rows).eq)(np.zeros(n)).eqns)
 
     assert primitives(2000) == primitives(200) < 25
+
+
+def test_a_deep_recurrence_is_one_loop_with_the_right_derivatives(read):
+    def objective(depth):  # the sine of the sum of d, where d[k + 1] = cos(d[k] + x / 2)
+        defined = [f"o46 o0 v{k} o2 n0.5 v0" for k in range(depth)]
+        total = f"o41 o54 {depth} " + " ".join(f"v{k + 1}" for k in range(depth))
+        return read(1, [], total, defined=defined).objective
+
+    def truth(x):
+        def step(d, _):
+            return (jnp.cos(d + x[0] / 2),) * 2
+
+        return jnp.sin(jax.lax.scan(step, x[0], length=300)[1].sum())
+
+    sizes = [len(jax.make_jaxpr(objective(depth))(np.ones(1)).eqns) for depth in (300, 3000)]
+    assert max(sizes) < 30
+    found, expected = (derivatives(function, [0.3]) for function in (objective(300), truth))
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_one_sided_pairs_become_plain_pairs(read):

@@ -5,7 +5,7 @@ subexpressions are stored once.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ from degenjax._frontends._ampl._operators import Operation, apply, is_total
 # A constant, the index of a node, or a weighted sum. Sums stay nested until an operation needs
 # them, so that a chain of any shape is flattened once, in linear time.
 Expression: TypeAlias = "float | int | list[tuple[float, Expression]]"
+# An operation, and for each operand whether it may vary.
+Kind: TypeAlias = tuple[Operation, tuple[bool, ...]]
 
 _MAX_INLINED_TERMS = 16
 _MAX_INTEGER_POWER = 64
@@ -40,6 +42,12 @@ class Affine(NamedTuple):
 class Node(NamedTuple):
     operation: Operation
     operands: tuple[Affine, ...]
+
+    @property
+    def kind(self) -> Kind:
+        # Constant exponents stay apart from variable ones, whose derivative takes log(base).
+        is_power = self.operation == "power"
+        return self.operation, tuple(bool(a.terms) or not is_power for a in self.operands)
 
 
 def _alone(node: int) -> Affine:
@@ -163,6 +171,33 @@ class Graph:
                     if index >= self.variables:
                         pending += self.nodes[index].operands
         return found
+
+    def groups(self, roots: Iterable[Affine]) -> list[list[int]]:
+        """The nodes that the roots depend on, by depth and kind, shallow ones first."""
+        groups = defaultdict(list)
+        for index in sorted(self.reachable(roots) & self.nodes.keys()):
+            groups[self.depths[index], self.nodes[index].kind].append(index)
+        return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+    def with_short_sums(self, roots: Sequence[Affine], most: int) -> tuple["Graph", list[Affine]]:
+        """The roots in a new graph, in which no operand mentions more than `most` nodes."""
+        graph, renamed = Graph(self.variables), dict[int, int]()
+
+        def moved(affine: Affine) -> Affine:
+            return affine._replace(terms=tuple((renamed.get(i, i), w) for i, w in affine.terms))
+
+        def shortened(affine: Affine) -> Affine:
+            direct = [term for term in affine.terms if term[0] < self.variables]
+            rest = affine.terms[len(direct) :]
+            while len(rest) > most:
+                parts = (Affine(0.0, rest[i : i + most]) for i in range(0, len(rest), most))
+                rest = tuple((graph._node("identity", (part,)), 1.0) for part in parts)
+            return affine._replace(terms=(*direct, *rest))
+
+        for index in sorted(self.reachable(roots) & self.nodes.keys()):
+            operation, operands = self.nodes[index]
+            renamed[index] = graph._node(operation, tuple(shortened(moved(a)) for a in operands))
+        return graph, [*map(moved, roots)]
 
     def restricted_variables(self) -> np.ndarray:
         """A mask of the variables that reach an operation which is not finite everywhere."""

@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
 # An operation is the name of a function that NumPy and `jax.numpy` share, "identity", "logistic",
 # or an integer, which stands for that power.
 Operation = str | int
@@ -25,6 +29,10 @@ def apply(xp: Any, operation: Operation, operands: Sequence[Any]) -> Any:
         return xp.where(positive, 1, small) / (1 + small)
     value = getattr(xp, operation)(*operands)
     return value.astype(operands[0].dtype) if operation in _PREDICATES else value
+
+
+def differentiate_only(mask: Array, values: Array) -> Array:
+    return jnp.where(mask, values, jax.lax.stop_gradient(values))
 
 
 def is_total(operation: Operation) -> bool:

@@ -1,6 +1,5 @@
 """Turns expressions into a JAX function whose size hardly depends on how many there are."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from degenjax._frontends._ampl._affine import AffineMap
-from degenjax._frontends._ampl._graph import Affine, Graph, Node
-from degenjax._frontends._ampl._operators import Operation, apply, is_total
+from degenjax._frontends._ampl._graph import Affine, Graph
+from degenjax._frontends._ampl._operators import Operation, apply, differentiate_only, is_total
+from degenjax._frontends._ampl._tape import Tape
+
+# A program of more steps becomes a loop, which runs more slowly but compiles sooner.
+MAX_UNROLLED = 100
 
 
 class _Step(NamedTuple):
@@ -20,16 +23,28 @@ class _Step(NamedTuple):
 
 
 class Program:
-    """The function from the variables to a vector of expressions.
-
-    All nodes of one depth and one operation form a step, which is one array operation. Block 0
-    of the values is `x`, and each step adds a block.
-    """
+    """The function from the variables to a vector of expressions."""
 
     def __init__(self, graph: Graph, outputs: Sequence[Affine]) -> None:
-        used = sorted(graph.reachable(outputs))
-        places = {index: (0, index) for index in used if index < graph.variables}
-        groups = _group(graph, used[len(places) :])
+        groups, self._variables = graph.groups(outputs), graph.variables
+        is_deep = len(groups) > MAX_UNROLLED and graph.depths[groups[-1][0]] > 1
+        self._evaluate = Tape(graph, outputs) if is_deep else _Unrolled(graph, groups, outputs)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
+        if x.shape != (self._variables,):
+            raise ValueError(f"The model has {self._variables} variables, but `x` is {x.shape}.")
+        return self._evaluate(x.astype(jnp.result_type(x, 0.0)))
+
+
+class _Unrolled:
+    """All nodes of one depth and one operation form a step, which is one array operation.
+
+    Block 0 of the values is `x`, and each step adds a block.
+    """
+
+    def __init__(self, graph: Graph, groups: list[list[int]], outputs: Sequence[Affine]) -> None:
+        places = {index: (0, index) for index in range(graph.variables)}
         isolate = not all(is_total(graph.nodes[group[0]].operation) for group in groups)
         self._sizes = [graph.variables]
         self._steps = []
@@ -46,11 +61,7 @@ class Program:
         self._output = AffineMap(outputs, places, self._sizes, isolate)
         self._length = len(outputs)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        x = jnp.asarray(x)
-        x = x.astype(jnp.result_type(x, 0.0))
-        if x.shape != (self._sizes[0],):
-            raise ValueError(f"The model has {self._sizes[0]} variables, but `x` is {x.shape}.")
+    def __call__(self, x: Array) -> Array:
         live = None
         if any(step.operation == "where" for step in self._steps):
             live = self._live(self._blocks(jax.lax.stop_gradient(x), None))
@@ -62,7 +73,7 @@ class Program:
             operands = [operand(blocks) for operand in step.operands]
             if live is not None:
                 mask = live[len(blocks)]
-                operands = [_differentiate_only(mask, operand) for operand in operands]
+                operands = [differentiate_only(mask, operand) for operand in operands]
             blocks.append(apply(jnp, step.operation, operands))
         return blocks
 
@@ -89,21 +100,3 @@ class Program:
                 for operand in step.operands:
                     mark(operand, live[block])
         return live
-
-
-def _differentiate_only(mask: Array, values: Array) -> Array:
-    return jnp.where(mask, values, jax.lax.stop_gradient(values))
-
-
-def _group(graph: Graph, indices: Sequence[int]) -> list[list[int]]:
-    """The nodes by depth and kind, shallow ones first."""
-    groups = defaultdict(list)
-    for index in indices:
-        groups[graph.depths[index], _kind(graph.nodes[index])].append(index)
-    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
-
-
-def _kind(node: Node) -> tuple[Operation, tuple[bool, ...]]:
-    # Constant exponents stay apart from variable ones, whose derivative takes log(base).
-    varying = tuple(bool(a.terms) for a in node.operands) if node.operation == "power" else ()
-    return node.operation, varying
