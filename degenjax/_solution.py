@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from degenjax._faults import Evidence, faults
+from degenjax._faults import CONFLICT, RAY, Evidence, farthest, faults, likely_cause
 from degenjax._support._display import fits_fixed_notation
 from degenjax._support._internals import is_traced
 from degenjax._support._pytree import Record
+
+# A run that a limit ends sooner says little about the problem.
+_LONG_RUN = 100
 
 
 class Status(enum.IntEnum):
@@ -161,7 +166,33 @@ def worst_of(
     found = faults(evidence, solution.multipliers, names)
     if status == Status.INFEASIBLE:  # No multipliers could balance the objective there.
         found.pop("unbalanced", None)
+    if _cause(solution) == RAY:
+        found.pop("unbalanced", None)
+        found["farthest"] = farthest(solution.x, names)
     return found
+
+
+def advice_on(solution: Solution) -> str:
+    """The advice of one solution's status, and of the cause that its point suggests."""
+    return " ".join(filter(None, [Status(int(solution.status)).advice, _cause(solution)]))
+
+
+def wrapped(text: str, width: int = 98) -> str:
+    """Breaks lines only between sentences or clauses, so that a formula stays whole."""
+    clauses = re.sub(r"(?<![.,:]) ", "\0", text)
+    lines = textwrap.fill(clauses, width, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
+
+
+def _cause(solution: Solution) -> str | None:
+    status, evidence = Status(int(solution.status)), solution._evidence
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return CONFLICT if status == Status.INFEASIBLE else RAY
+    is_limit = status in (Status.MAX_STEPS, Status.TIME_LIMIT)
+    is_stuck = status == Status.STALLED or (is_limit and int(solution.steps) >= _LONG_RUN)
+    if evidence is None or not is_stuck:
+        return None
+    return likely_cause(evidence, solution.x, float(solution.objective), solution.multipliers)
 
 
 def _describe(solution: Solution) -> str:
@@ -179,7 +210,7 @@ def _describe(solution: Solution) -> str:
     if status != Status.SOLVED:
         lines.append(f"  infeasibility {float(solution.infeasibility):.1e}")
         lines += [f"  {topic:<14}{text}" for topic, text in worst_of(solution).items()]
-        lines.append(f"  {status.advice}")
+        lines.append(textwrap.indent(wrapped(advice_on(solution)), "  "))
     return "\n".join(lines)
 
 

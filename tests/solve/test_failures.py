@@ -60,7 +60,30 @@ def test_a_solution_of_the_released_fields_prints(batch):
     assert "INFEASIBLE" in str(rebuilt) and line(rebuilt, "violated") is None
 
 
-def test_boxes_slopes_and_the_ranking_by_typical_sizes():
+def test_the_advice_fits_what_the_point_shows(batch):
+    def stuck(solution, steps=500, **changes):
+        return str(solution.replace(status=np.int32(dj.Status.MAX_STEPS), steps=steps, **changes))
+
+    def causes(text):
+        return [word for word in ("conflict", " ray", "kink") if word in text]
+
+    solved, infeasible = member(batch, 0), member(batch, 1)
+    assert causes(str(infeasible)) == causes(stuck(infeasible)) == ["conflict"]
+    assert causes(stuck(infeasible, steps=3)) == causes(stuck(solved)) == []
+    sloped = solved._evidence.replace(slopes=np.array([0, 0, 50.0, 0, 0]))
+    assert causes(stuck(solved, _evidence=sloped)) == ["kink"]
+    far = stuck(solved, x={"flow": np.array([1, 3e12, 0, 0]), "level": 2.0}, objective=-1e12)
+    assert causes(far) == [" ray"] and line(far, "farthest") == "x['flow'][1]: 3.0e+12"
+
+
+def test_a_long_array_hides_no_other_constraint(batch):
+    failed = member(batch, 1)
+    evidence = failed._evidence.replace(rows=np.array([0, 9, 8, 7, 6, 0.5]))
+    text = line(failed.replace(_evidence=evidence), "violated")
+    assert text.endswith("eq['mass'][2]: 7.0e+00 and 2 more, such as ineq: 5.0e-01")
+
+
+def test_boxes_slopes_and_the_ranking_in_the_users_units():
     box = dj.Box(lambda x: x[:3], lambda x: x[3:6], [0, -np.inf, 0], [1, np.inf, np.inf])
     problem = dj.Problem(
         lambda x: (x[6] - 4) ** 2,
@@ -69,6 +92,6 @@ def test_boxes_slopes_and_the_ranking_by_typical_sizes():
     )
     found = dj.solve(problem, [1.5, 0, 0, 0, 2, 1, 1], **AT_THE_START)
     assert line(found, "violated") == (
-        "ineq[1]: 3.0e-06, pairs[1]: 2.0e+00, pairs[0]: -5.0e-01 and 1 more"
+        "ineq[0]: 1.0e+03, pairs[1]: 2.0e+00, pairs[0]: -5.0e-01 and 1 more"
     )
     assert line(found, "unbalanced").startswith("x[6]: -6.0e+00")
