@@ -15,6 +15,7 @@ _EXPORTS = {
     "_certify": ("Certificate", "certify"),
     "_certify._diagnostics": ("Rate", "convergence_rate", "criticality"),
     "_derivatives._smoothing": ("smooth",),
+    "_diagnose": ("Diagnosis", "diagnose"),
     "_directional._derivative": ("directional_derivative",),
     "_frontends._ampl": ("NlModel", "read_nl"),
     "_frontends._minimize": ("minimize",),
@@ -30,6 +31,7 @@ if typing.TYPE_CHECKING:
     from degenjax._certify import Certificate, certify
     from degenjax._certify._diagnostics import Rate, convergence_rate, criticality
     from degenjax._derivatives._smoothing import smooth
+    from degenjax._diagnose import Diagnosis, diagnose
     from degenjax._directional._derivative import directional_derivative
     from degenjax._frontends._ampl import NlModel, read_nl
     from degenjax._frontends._minimize import minimize
@@ -57,6 +59,7 @@ def __dir__() -> list[str]:
 __all__ = [
     "Box",
     "Certificate",
+    "Diagnosis",
     "History",
     "Minimum",
     "Multipliers",
@@ -72,6 +75,7 @@ __all__ = [
     "certify",
     "convergence_rate",
     "criticality",
+    "diagnose",
     "directional_derivative",
     "methods",
     "minimize",
