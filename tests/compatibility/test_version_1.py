@@ -89,7 +89,7 @@ def test_the_sol_file_has_the_same_lines(tmp_path):
     )
     assert all(word in message for word in ("degenjax ", ": SOLVED after", "; objective 6."))
     new, old = new.splitlines(), old.splitlines()
-    assert new[:9] + new[15:] == old[:9] + old[15:]
+    assert new[:9] + new[15:16] == old[:9] + old[15:]  # Suffixes follow.
     assert_allclose(np.array(new[9:15], float), np.array(old[9:15], float), atol=1e-7)
 
 

@@ -3,15 +3,20 @@
 import os
 import sysconfig
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, complements
+from pyomo.opt import ReaderFactory
+
+import degenjax as dj
+from degenjax._frontends._ampl import write_sol
 
 
 @pytest.fixture
-def solver(monkeypatch, tmp_path):
+def solver(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # Compiling takes all the time.
     return pyo.SolverFactory("asl:degenjax")
 
@@ -52,6 +57,60 @@ def test_pyomo_solves_an_mpcc(solver):
     assert result.solver.termination_condition == pyo.TerminationCondition.optimal
     assert [x.value for x in (a, b, c, d)] == pytest.approx([2, 0, 1, -2], abs=1e-7)
     assert m.dual[m.cap] == pytest.approx(2, abs=1e-7)
+
+
+def production(sense=pyo.maximize):
+    m, (x, y, z) = new_model(3)
+    m.x.setlb(0)
+    x.setub(3)
+    m.f = pyo.Objective(expr=-sense * (5 * x + 4 * y + z), sense=sense)
+    m.hours = pyo.Constraint(expr=x + 2 * y + z <= 7)
+    return m
+
+
+@pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
+def test_pyomo_gets_reduced_costs_and_sends_them_back(solver, sense, tmp_path):
+    m = production(sense)
+    for name in ("rc", "ipopt_zL_out", "ipopt_zU_out"):
+        m.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+    options = {"max_iter": 100, "print_level": 0, "linear_solver": "mumps"}
+    assert pyo.check_optimal_termination(solver.solve(m, options=options))
+    found = [[costs[x] for x in m.x.values()] for costs in (m.rc, m.ipopt_zL_out, m.ipopt_zU_out)]
+    expected = -sense * np.array([[3, 0, -1], [0, 0, -1], [3, 0, 0]])
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+    for side in "LU":
+        m.add_component(f"ipopt_z{side}_in", start := pyo.Suffix(direction=pyo.Suffix.EXPORT))
+        start.update(m.component(f"ipopt_z{side}_out"))
+    m.dual.direction = pyo.Suffix.IMPORT_EXPORT
+    m.write(str(tmp_path / "m.nl"))
+    warm = dj.read_nl(tmp_path / "m.nl").multipliers
+    found = [*warm.ineq, *warm.lower, *warm.upper]
+    np.testing.assert_allclose(found, [2, 0, 0, 1, 3, 0, 0], atol=1e-7)
+
+
+def test_pyomo_gets_a_point_at_the_time_limit(solver):
+    m = production()
+    result = solver.solve(m, options={"max_wall_time": 1e-9})
+    assert result.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    assert result.solver.id == 401 and not any(x.stale for x in m.x.values())
+
+
+@pytest.mark.parametrize(
+    ("residual", "infeasibility", "code"), [(3e-8, 1e-9, 100), (0.5, 0, 410), (0.5, 0.5, 500)]
+)
+def test_pyomo_loads_a_stalled_point_that_is_of_use(tmp_path, residual, infeasibility, code):
+    m = production()
+    _, symbols = m.write(str(tmp_path / "m.nl"))
+    x, zeros = np.array([3.0, 2, 0]), dj.Multipliers(ineq=[0], lower=[0] * 3, upper=[0] * 3)
+    found = dj.Solution(x, 0, zeros, dj.Status.STALLED, False, 0, residual, infeasibility, 9, False)
+    write_sol(tmp_path / "m.sol", dj.read_nl(tmp_path / "m.nl"), found, "stalled", 0)
+    result = ReaderFactory("sol")(str(tmp_path / "m.sol"))
+    assert result.solver.id == code and not pyo.check_optimal_termination(result)
+    if code < 500:
+        result._smap_id = symbols
+        m.solutions.load_from(result)
+        assert [x.value for x in m.x.values()] == [3, 2, 0]
 
 
 def test_pyomo_learns_that_a_model_is_infeasible(solver):

@@ -13,7 +13,7 @@ import pytest
 from nl_samples import TEXT, binary, equations, save
 
 import degenjax as dj
-from degenjax._frontends._cli import run
+from degenjax._frontends._cli import _process, run
 
 COMMAND = [sys.executable, "-m", "degenjax"]
 
@@ -34,7 +34,7 @@ def compiled_once(sample, monkeypatch):
 def sol_lines(path):
     message, _, rest = path.read_text().partition("\n\n")
     assert message.startswith("degenjax ")
-    return rest.splitlines()
+    return rest.partition("suffix")[0].splitlines()
 
 
 @pytest.mark.usefixtures("compiled_once")
@@ -118,6 +118,7 @@ def test_version_and_option_list(capsys):
     assert run(["-="]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     general = ["max_steps", "method", "objno", "seed", "starts", "tol", "verbose", "wantsol"]
+    general += ["diagnose", "time_limit", "warm_start"]
     assert names == sorted(general + [f.name for f in dataclasses.fields(dj.methods.Hybrid)])
 
 
@@ -164,6 +165,32 @@ def test_a_failure_names_the_worst_row_of_the_file(tmp_path, capsys):
     assert re.search(r"\nviolated +heat\[4\]: 3.0e\+00", capsys.readouterr().out)
     assert run([str(path), "-AMPL"]) == 0
     assert "\nviolated heat[4]: 3.0e+00" in (tmp_path / "model.sol").read_text()
+
+
+def test_a_diagnosis_uses_the_names_of_the_file(tmp_path, capsys):
+    rows, limits, bounds = ["v0", "o0 v0 v1"], ["1 50", "2 10"], ["1 4", "1 5"]
+    path = str(save(tmp_path, equations(2, rows, limits=limits, bounds=bounds)))
+    save(tmp_path, "spare\ndemand[7]\ncost\n", "model.row")
+    save(tmp_path, "coal\ngas\n", "model.col")
+    conflict = ["demand[7] (lower)", "upper(coal)", "upper(gas)"]
+    assert run(["solve", path]) == 1 and "--diagnose names" in capsys.readouterr().out
+    assert run(["solve", path, "--diagnose"]) == 1
+    assert ", ".join(conflict) in capsys.readouterr().out
+    assert run(["solve", path, "--diagnose", "--json"]) == 1
+    found = strict_json(capsys.readouterr().out)["diagnosis"]
+    assert (found["conflict"], found["proved"], found["ray"]) == (conflict, True, None)
+    assert found["relaxation"]["ineq"] == pytest.approx([0, 1])
+    assert run([path, "-AMPL", "diagnose=1"]) == 0
+    assert ", ".join(conflict) in (tmp_path / "model.sol").read_text().partition("\n\n")[0]
+
+
+def test_the_cache_keeps_the_programs_that_were_used_last(tmp_path, monkeypatch):
+    monkeypatch.setattr(_process, "CACHE_BYTES", 250)
+    times = {"a-cache": (9, 1), "b-cache": (2, 2), "c-cache": (3, 3), "notes": (0, 0)}
+    for name, (read, written) in times.items():
+        os.utime(save(tmp_path, bytes(100), name), (read, written))
+    _process._trim(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "c-cache", "notes"}
 
 
 def test_log_and_picture_of_another_method(tmp_path, capsys):

@@ -35,12 +35,35 @@ def passed(tmp_path, monkeypatch):
         *((f"verbose={word}", "verbose", False) for word in ("False", "no", "0")),
         ("tol=1d-6", "tol", 1e-6),
         ("Max-Steps=7", "max_steps", 7),
+        ("max_iter=7", "max_steps", 7),
+        ("max_iter=1 max_steps=2 max_iter=3", "max_steps", 3),
+        *((f"print_level={level}", "verbose", level >= 5) for level in (0, 4, 5, 12)),
+        *(
+            (f"{name}=2.5", "time_limit", 2.5)
+            for name in ("time_limit", "timelimit", "max_wall_time", "max_cpu_time")
+        ),
         ("wantsol=1", "max_steps", None),
     ],
 )
 def test_spellings(passed, command, word, name, value):
     found = passed(f"{command} {word}")[name]
     assert (found, type(found)) == (value, type(value))
+
+
+def test_no_time_limit_and_the_flag(passed):
+    assert passed("model -AMPL max_cpu_time=1e20").get("time_limit") is None
+    assert passed("solve model --time-limit 3")["time_limit"] == 3
+
+
+def test_the_duals_of_a_file_are_a_start_only_on_request(passed):
+    assert passed("model -AMPL")["multipliers"] is None
+    for line in ("solve model --warm-start", "model -AMPL warm_start_init_point=yes"):
+        assert passed(line)["multipliers"].eq.tolist() == [1.5]
+
+
+def test_what_only_tunes_ipopt_is_ignored_aloud(passed, capsys):
+    assert passed("model -AMPL linear_solver=ma27 tol=1e-6 ma27_pivtol=0.1")["tol"] == 1e-6
+    assert "ignoring IPOPT's options linear_solver, ma27_pivtol" in capsys.readouterr().err
 
 
 def test_flags_take_the_same_numbers(passed):
@@ -80,6 +103,7 @@ def test_the_options_of_the_default_method(passed, name, value):
     [
         ("model -AMPL max_steps=1.5", "max_steps must be an integer"),
         ("model -AMPL max_steps=inf", "max_steps must be an integer"),
+        ("model -AMPL max_cpu_time=-1", "max_cpu_time must be a positive number"),
         ("model -AMPL verbose=maybe", "verbose must be 0, 1, true or false"),
         ("model -AMPL wantsol=16", "wantsol must be an integer from 0 to 15"),
         ("model -AMPL method=NewtonLagrange shrink=0.5", "unknown option 'shrink'"),

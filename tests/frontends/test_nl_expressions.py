@@ -243,6 +243,15 @@ def test_two_sided_free_and_fixed_pairs(read):
     assert [side[3] for side in problem.bounds] == [2, 2]
 
 
+@pytest.mark.parametrize(("bounds", "flags", "sign"), [("1 5", 2, -1), ("0 1 5", 3, 1)])
+def test_a_bound_that_a_pair_states_has_its_reduced_cost(tmp_path, bounds, flags, sign):
+    # min −2 x0 with x0 <= 5 ⊥ x1. The side G is 5 − x0, or x0 itself in a Box.
+    text = equations(2, ["v1"], "o2 n-2 v0", limits=[f"5 {flags} 1"], bounds=[bounds, "3"])
+    found = dj.Multipliers(g=[-2.0 * sign], lower=np.zeros(2), upper=np.zeros(2))
+    model = dj.read_nl(save(tmp_path, text))
+    assert model.reduced_costs(found).tolist() == [-2, 0]
+
+
 def test_crossed_bounds_are_infeasible_and_not_malformed(read):
     problem = read(1, [], bounds=["0 3 1"])
     assert (problem.bounds[0].tolist(), problem.ineq(np.array([3.0])).tolist()) == ([3], [2])

@@ -59,7 +59,8 @@ class NlModel:
         maximize: Whether the file maximizes its objective.
         bounds: The file's lower and upper bounds. `problem.bounds` omits those that a pair
             states already, unless they may keep a function inside its domain.
-        multipliers: The file's initial duals as a warm start for `solve`, or None.
+        multipliers: The file's initial duals as a warm start for `solve`, or None. Those of the
+            bounds come from IPOPT's suffixes `ipopt_zL_in` and `ipopt_zU_in`.
         variable_names: From the `.col` file beside the model, or None.
         constraint_names: From the `.row` file beside the model, or None.
         suffixes: `suffixes[target][name][index]`, for the targets "variables", "constraints",
@@ -78,18 +79,28 @@ class NlModel:
     names: dict[str, list[str]]
     _header: Header = dataclasses.field(repr=False)
     _links: dict[str, _Link] = dataclasses.field(repr=False)
+    _bound_links: dict[str, _Link] = dataclasses.field(repr=False, default_factory=dict)
 
     def duals(self, multipliers: Multipliers) -> np.ndarray:
         """One dual per constraint of the file, from the multipliers of one solution.
 
         As in AMPL, a dual is the derivative of the file's objective by the constraint's limit.
         """
-        duals = np.zeros(self._header.rows)
-        for name, link in self._links.items():
+        return _summed(self._links, multipliers, self._header.rows)
+
+    def reduced_costs(self, multipliers: Multipliers) -> np.ndarray:
+        """For each variable, the derivative of the file's objective by the bound that holds it."""
+        return _summed(self._bound_links, multipliers, self._header.variables)
+
+
+def _summed(links: dict[str, _Link], multipliers: Multipliers, size: int) -> np.ndarray:
+    duals = np.zeros(size)
+    for name, link in links.items():
+        if link.positions.size:
             values = np.asarray(getattr(multipliers, name))[link.positions]
             with np.errstate(invalid="ignore"):  # A failed solve may leave infinite multipliers.
                 np.add.at(duals, link.rows, link.signs * values)
-        return duals
+    return duals
 
 
 def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> NlModel:
@@ -122,13 +133,14 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> NlMod
         x0=file.x0,
         maximize=maximize,
         bounds=(file.bounds[0], file.bounds[1]),
-        multipliers=None if file.duals is None else _warm_start(file.duals, links),
+        multipliers=_warm_start(file, links, layout.bounds, sense),
         variable_names=variable_names,
         constraint_names=row_names,
         suffixes=file.suffixes,
         names=layout.names(variable_names, row_names),
         _header=header,
         _links=links,
+        _bound_links=layout.bound_links(sense),
     )
 
 
@@ -141,24 +153,35 @@ def _objective(file: NlFile, index: int | None, path: Path) -> tuple[Affine, boo
     return file.objectives[index], file.maximize[index]
 
 
+def _suffix(file: NlFile, name: str) -> np.ndarray:
+    values = np.zeros(file.header.variables)  # AMPL's value for a suffix that is not set
+    given = file.suffixes.get("variables", {}).get(name, {})
+    values[list(given)] = list(given.values())
+    return values
+
+
 def _typical_sizes(file: NlFile) -> np.ndarray | None:
     """A scaling factor brings its variable to about 1. NaN where a variable has none."""
-    factors = np.zeros(file.header.variables)  # AMPL's value for a suffix that is not set
-    given = file.suffixes.get("variables", {}).get("scaling_factor", {})
-    factors[list(given)] = list(given.values())
     with np.errstate(divide="ignore", over="ignore"):
-        sizes = 1 / np.abs(factors)
+        sizes = 1 / np.abs(_suffix(file, "scaling_factor"))
     usable = (sizes > 0) & (sizes < np.inf)
     return np.where(usable, sizes, np.nan) if usable.any() else None
 
 
-def _warm_start(duals: np.ndarray, links: dict[str, _Link]) -> Multipliers:
+def _warm_start(
+    file: NlFile, links: dict[str, _Link], bounds: np.ndarray, sense: float
+) -> Multipliers | None:
     fields = {}
-    for name, link in links.items():
-        values = np.zeros(link.size)
-        values[link.positions] = link.signs * duals[link.rows]
-        fields[name] = np.maximum(values, 0) if name == "ineq" else values
-    return Multipliers(**fields)
+    if file.duals is not None:
+        for name, link in links.items():
+            values = np.zeros(link.size)
+            values[link.positions] = link.signs * file.duals[link.rows]
+            fields[name] = np.maximum(values, 0) if name == "ineq" else values
+    sides = ("lower", "ipopt_zL_in", sense), ("upper", "ipopt_zU_in", -sense)
+    for (name, suffix, sign), limits in zip(sides, bounds, strict=True):
+        if (values := _suffix(file, suffix)).any():
+            fields[name] = np.where(np.isfinite(limits), np.maximum(sign * values, 0), 0)
+    return Multipliers(**fields) if fields or file.duals is not None else None
 
 
 class _Layout:
@@ -166,7 +189,7 @@ class _Layout:
 
     def __init__(self, file: NlFile) -> None:
         self._graph = file.graph
-        self._bounds = file.bounds.copy()
+        self.bounds = file.bounds.copy()
         self._scale = _typical_sizes(file)
         self.eq: list[_Row] = []
         self.ineq: list[_Row] = []
@@ -175,8 +198,8 @@ class _Layout:
         # Crossed bounds make a model infeasible, not malformed, so one of them becomes a row.
         for variable in np.flatnonzero(file.bounds[0] > file.bounds[1]).tolist():
             self._add_row(None, _variable(variable), -np.inf, file.bounds[1, variable])
-            self._bounds[1, variable] = np.inf
-        stated = self._bounds.copy()
+            self.bounds[1, variable] = np.inf
+        stated = self.bounds.copy()
         restricted = self._graph.restricted_variables()
         for index, body in enumerate(file.rows):
             if index not in file.pairs:
@@ -191,7 +214,7 @@ class _Layout:
                 self.h.append(_Row(index, body))
                 self._pair_limits.append((variable, lower, upper))
                 if not restricted[variable]:
-                    self._bounds[in_pair, variable] = np.array([-np.inf, np.inf])[in_pair]
+                    self.bounds[in_pair, variable] = np.array([-np.inf, np.inf])[in_pair]
         self._one_sided = all(np.isinf(limits[1:]).any() for limits in self._pair_limits)
         if self._one_sided:
             signs = [1.0 if upper == np.inf else -1.0 for *_, upper in self._pair_limits]
@@ -206,7 +229,7 @@ class _Layout:
 
     def problem(self, objective: _Row) -> Problem:
         value = self._program([objective])
-        lower, upper = (side if np.isfinite(side).any() else None for side in self._bounds)
+        lower, upper = (side if np.isfinite(side).any() else None for side in self.bounds)
         return Problem(
             lambda x: value(x).reshape(()),
             eq=self._program(self.eq) if self.eq else None,
@@ -215,6 +238,22 @@ class _Layout:
             bounds=None if lower is None and upper is None else (lower, upper),
             scale=self._scale,
         )
+
+    def bound_links(self, sense: float) -> dict[str, _Link]:
+        """A bound of the file may have become a side of a pair, or a row if it is crossed."""
+
+        def link(entries: list[tuple[int, int, float]]) -> _Link:
+            positions, variables, signs = np.reshape(entries, (-1, 3)).T
+            return _Link(len(entries), positions.astype(int), variables.astype(int), sense * signs)
+
+        every = range(self._graph.variables)
+        crossed = [(i, row) for i, row in enumerate(self.ineq) if row.index_in_file is None]
+        return {
+            "lower": link([(i, i, 1.0) for i in every]),
+            "upper": link([(i, i, -1.0) for i in every]),
+            "ineq": link([(i, row.body.terms[0][0], -1.0) for i, row in crossed]),
+            "g": link([(i, self._pair_limits[i][0], row.sign) for i, row in enumerate(self.h)]),
+        }
 
     def names(self, variables: Names, constraints: Names) -> dict[str, list[str]]:
         x = list(variables or (f"x[{i}]" for i in range(self._graph.variables)))

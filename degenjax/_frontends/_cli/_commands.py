@@ -103,7 +103,7 @@ def _solve(chosen: argparse.Namespace, settings: Settings) -> int:
     # With --json, standard output holds nothing else.
     with contextlib.redirect_stdout(sys.stderr if chosen.json else sys.stdout):
         outcome = run_job(model, settings, history=chosen.plot is not None)
-    facts = _report.summary(outcome, chosen.certify)
+    facts = _report.summary(outcome, chosen.certify, settings.diagnose)
     print(_report.as_json(facts) if chosen.json else _report.as_text(facts, outcome))
     if chosen.plot is not None:
         draw(outcome, chosen.plot)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -49,6 +50,9 @@ class Outcome:
         """After a failure, the worst rows and variables by the model's own names."""
         return worst_of(self.best, self._names)
 
+    def diagnosis(self) -> "dj.Diagnosis":
+        return dj.diagnose(self.model.problem, self.best, names=self._names)
+
     def certificate(self) -> "dj.Certificate":
         best, names = self.best, self._names
         multipliers = best.multipliers if best.success else None
@@ -76,6 +80,10 @@ def load_file(path: Path, settings: Settings) -> NlModel:
 def run_job(model: Model, settings: Settings, history: bool = False) -> Outcome:
     """Solves the model. `history` applies to a single start only."""
     options = {name: getattr(settings, name) for name in ("method", "tol", "max_steps")}
+    if settings.time_limit is not None:
+        options["time_limit"] = settings.time_limit
+    if settings.ignored:
+        print("degenjax: ignoring IPOPT's options", ", ".join(settings.ignored), file=sys.stderr)
 
     def solve_from(x0: np.ndarray, **more: Any) -> Solution:
         with unoptimized() if x0.size <= _SMALL_MODEL else contextlib.nullcontext():
@@ -84,8 +92,9 @@ def run_job(model: Model, settings: Settings, history: bool = False) -> Outcome:
         return jax.device_get(solution)
 
     if settings.starts == 1:
-        # An example's multipliers are its answer, whereas a file's are part of its start.
-        multipliers = model.multipliers if isinstance(model, NlModel) else None
+        # AMPL sends the duals of its last solve, however the model has changed since.
+        warm = settings.warm_start and isinstance(model, NlModel)
+        multipliers = model.multipliers if warm else None
         solution = solve_from(model.x0, multipliers=multipliers, history=history)
         return Outcome(model, model.x0[None], solution)
     mesh = every_device()

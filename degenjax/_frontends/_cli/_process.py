@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jax.sharding import Mesh
 
+CACHE_BYTES = 2**28
+
 
 def prepare() -> None:
     """Lets Ctrl-C end the process at once, and any name be printed."""
@@ -36,6 +38,21 @@ def prepare_jax() -> None:
             folder = _cache_home() / "degenjax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            _trim(folder)
+
+
+def _trim(cache: Path) -> None:
+    """Keeps the programs that were used last. JAX's own limit would need one more package."""
+    entries = []
+    for path in cache.glob("*-cache"):
+        with contextlib.suppress(OSError):  # Another run may be trimming too.
+            facts = path.stat()
+            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > CACHE_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _cache_home() -> Path:

@@ -9,7 +9,7 @@ import numpy as np
 from degenjax._frontends._ampl import beside, stub, write_sol
 from degenjax._frontends._cli._job import Outcome, load_file, run_job
 from degenjax._frontends._cli._program import ExitCode, banner
-from degenjax._frontends._cli._report import advice
+from degenjax._frontends._cli._report import respelled
 from degenjax._frontends._cli._settings import (
     OPTIONS,
     PROTOCOL_OPTIONS,
@@ -17,7 +17,7 @@ from degenjax._frontends._cli._settings import (
     method_options,
     parse_words,
 )
-from degenjax._solution import Stationarity, Status
+from degenjax._solution import Stationarity, Status, advice_on
 
 _FLAGS = ("-AMPL", "-s")
 _WRITE_SOL, _PRINT_X, _PRINT_DUALS, _NO_MESSAGE = 1, 2, 4, 8  # the bits of `wantsol`
@@ -33,8 +33,10 @@ def is_meant(arguments: Sequence[str]) -> bool:
 
 
 def list_options() -> int:
-    for name, option in sorted((OPTIONS | PROTOCOL_OPTIONS | method_options(None)).items()):
-        print(f"{name:10} {option.help}")
+    options = OPTIONS | PROTOCOL_OPTIONS | method_options(None)
+    width = max(map(len, options))
+    for name, option in sorted(options.items()):
+        print(f"{name:{width}} {option.help}")
     return ExitCode.OK
 
 
@@ -55,7 +57,7 @@ def solve_stub(arguments: Sequence[str]) -> int:
         path = beside(path, ".nl.gz") or Path(given if stub(path) != path else f"{given}.nl")
     model = load_file(path, settings)
     outcome = run_job(model, settings)
-    message = _message(outcome)
+    message = _message(outcome, settings.diagnose)
     best = outcome.best
     if wanted & _WRITE_SOL:
         write_sol(Path(f"{stub(path)}.sol"), model, best, message, settings.objno - 1)
@@ -77,13 +79,14 @@ def _print_values(title: str, names: Sequence[str], values: np.ndarray) -> None:
         print(f"{name:{width}}  {value + 0.0:.15g}")
 
 
-def _message(outcome: Outcome) -> str:
+def _message(outcome: Outcome, diagnose: bool) -> str:
     best = outcome.best
     status = Status(int(best.status))
     if status == Status.SOLVED:
         detail = f"{Stationarity(int(best.stationarity)).name}-stationary local solution"
     else:
-        detail = advice(status, "the option starts", "max_steps", "tol")
+        advice = "\n".join(outcome.diagnosis().reasons) if diagnose else advice_on(best)
+        detail = respelled(advice, as_flags=False)
         detail += "".join(f"\n{topic} {text}" for topic, text in outcome.worst().items())
     return (
         f"{banner()}: {status.name} after {int(best.steps)} steps; "

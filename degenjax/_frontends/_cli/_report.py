@@ -3,13 +3,14 @@
 import dataclasses
 import json
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from degenjax._frontends._ampl import NlModel
 from degenjax._frontends._cli._job import Outcome
-from degenjax._solution import Stationarity, Status
+from degenjax._solution import Stationarity, Status, advice_on, wrapped
 from degenjax._support._display import without_noise
 
 Summary = dict[str, Any]
@@ -18,7 +19,7 @@ _VARIABLES_SHOWN = 20
 _MINIMA_SHOWN = 10
 
 
-def summary(outcome: Outcome, certify: bool) -> Summary:
+def summary(outcome: Outcome, certify: bool, diagnose: bool) -> Summary:
     """Everything that is reported, under its key in the JSON form."""
     model, best = outcome.model, outcome.best
     minima: list[tuple[Any, int]]
@@ -51,10 +52,13 @@ def summary(outcome: Outcome, certify: bool) -> Summary:
     }
     if isinstance(model, NlModel):
         facts["duals"] = (model.duals(best.multipliers) + 0.0).tolist()
+        facts["reduced_costs"] = (model.reduced_costs(best.multipliers) + 0.0).tolist()
         facts["variable_names"] = model.variable_names
         facts["constraint_names"] = model.constraint_names
     if certify:
         facts["certificate"] = outcome.certificate()
+    if diagnose:
+        facts["diagnosis"] = outcome.diagnosis()
     return facts
 
 
@@ -67,7 +71,7 @@ def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value))
         value = {name: getattr(value, name) for name in names if not name.startswith("_")}
-    if isinstance(value, Stationarity):
+    if isinstance(value, Stationarity | Status):
         return value.name
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -95,15 +99,24 @@ def as_text(facts: Summary, outcome: Outcome) -> str:
         parts.append(_minima(facts, outcome.sweep._sizes()))
     if "certificate" in facts:
         parts.append(str(facts["certificate"]))
-    if not facts["success"]:
-        parts.append(advice(Status[facts["status"]], "--starts", "--max-steps", "--tol"))
+    if "diagnosis" in facts:
+        parts.append(respelled(str(facts["diagnosis"]), as_flags=True))
+    elif not facts["success"]:
+        parts.append(wrapped(respelled(advice_on(outcome.best), as_flags=True)))
     return "\n\n".join(parts)
 
 
-def advice(status: Status, starts: str, max_steps: str, tol: str) -> str:
-    """The advice of a status, with these spellings in place of the names in Python."""
-    text = status.advice.replace("`bounds`", "bounds")
-    return text.replace("`sweep`", starts).replace("`max_steps`", max_steps).replace("`tol`", tol)
+def respelled(advice: str, as_flags: bool) -> str:
+    """With the program's flags or options in place of the names in Python."""
+
+    def spelling(match: re.Match[str]) -> str:
+        name = "starts" if match[1] == "sweep" else match[1]
+        if as_flags:
+            return "--" + name.replace("_", "-")
+        return {"starts": "the option starts", "diagnose": "diagnose=1"}.get(name, name)
+
+    advice = advice.replace("`bounds`", "bounds")
+    return re.sub("`(sweep|max_steps|tol|time_limit|diagnose)`", spelling, advice)
 
 
 def _aligned(fields: dict[str, str]) -> str:

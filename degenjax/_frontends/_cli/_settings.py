@@ -12,22 +12,27 @@ from typing import Any, NamedTuple
 from degenjax import methods
 
 _MOST = 2**31 - 1
+_NO_LIMIT = 1e20
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s=]+""")
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """One field for each of `OPTIONS` and `PROTOCOL_OPTIONS`."""
+    """One field for each of `OPTIONS` and `PROTOCOL_OPTIONS`, and the names of those `ignored`."""
 
     starts: int = 1
     seed: int = 0
     method: methods.Method | None = None
     tol: float | None = None
     max_steps: int | None = None
+    time_limit: float | None = None
     objno: int = 1
+    warm_start: bool = False
     verbose: bool = False
+    diagnose: bool = False
     wantsol: int = 0
+    ignored: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
@@ -77,6 +82,15 @@ def _positive(text: str) -> float:
     return value
 
 
+def _seconds(text: str) -> float | None:
+    return None if _number(text) >= _NO_LIMIT else _positive(text)
+
+
+def _prints_steps(text: str) -> bool:
+    """IPOPT prints a line for each step from its level 5 on."""
+    return _integer(0, 12)(text) >= 5
+
+
 def boolean(text: str) -> bool:
     if text.lower() in _TRUTHS:
         return _TRUTHS[text.lower()]
@@ -119,8 +133,11 @@ OPTIONS = {
     "method": Option(_method, "NAME", f"one of {', '.join(_method_classes())} (default Hybrid)"),
     "tol": Option(_positive, "X", "largest residual that counts as success (default 1e-8)"),
     "max_steps": Option(_integer(0), "N", "step limit of each start (default: the method's own)"),
+    "time_limit": Option(_seconds, "SECONDS", "time limit, without compiling (default: none)"),
     "objno": Option(_integer(0), "N", "which objective of a .nl file, or 0 for none (default 1)"),
+    "warm_start": Option(boolean, "0|1", "start from the duals in a .nl file too"),
     "verbose": Option(boolean, "0|1", "print a line for each step"),
+    "diagnose": Option(boolean, "0|1", "explain a failure: a conflict, a ray or a kink"),
 }
 PROTOCOL_OPTIONS = {
     "wantsol": Option(
@@ -129,6 +146,20 @@ PROTOCOL_OPTIONS = {
         "without -AMPL, a sum of 1 (write STUB.sol), 2 (print x), 4 (print duals), 8 (no message)",
     ),
 }
+# What other solvers call our options, and how they write the value if they do so differently.
+_ALIASES: dict[str, tuple[str, Callable[[str], Any] | None]] = {
+    **dict.fromkeys(("max_iter", "maxit", "maxiter"), ("max_steps", None)),
+    **dict.fromkeys(("max_cpu_time", "max_wall_time"), ("time_limit", None)),
+    **dict.fromkeys(("timelimit", "timelim", "maxtime"), ("time_limit", None)),
+    **dict.fromkeys(("print_level", "outlev"), ("verbose", _prints_steps)),
+    "warm_start_init_point": ("warm_start", None),
+}
+# These tune IPOPT's own algorithm and output. Scripts that set them run, and are told so.
+_IPOPT_ONLY = re.compile(
+    r"(acceptable|bound|ma\d\d|mumps|nlp_scaling|warm_start|mu)_\w+"
+    r"|(constr_viol|dual_inf|compl_inf)_tol|linear_solver|hessian_approximation|sb"
+    r"|halt_on_ampl_error|honor_original_bounds|print_user_options|output_file|file_print_level"
+)
 _TYPES: dict[Any, tuple[Callable[[str], Any], str]] = {
     bool: (boolean, "0|1"),
     int: (_integer(-_MOST), "N"),
@@ -167,17 +198,26 @@ def parse_words(texts: Sequence[str], method: methods.Method | None = None) -> d
     given: dict[str, str] = {}
     for text in texts:
         words = (word.strip("'\"") for word in _WORD.findall(text))
-        given |= {word.lower().replace("-", "_"): next(words, "") for word in words}
+        for word in words:
+            given.pop(
+                name := word.lower().replace("-", "_"), None
+            )  # so that it follows its aliases
+            given[name] = next(words, "")
 
-    def parse(name: str, options: Mapping[str, Option]) -> Any:
-        if name not in options:
+    def parse(name: str, options: Mapping[str, Option]) -> tuple[str, Any]:
+        own, reader = (name, None) if name in options else _ALIASES.get(name, (name, None))
+        if own not in options:
             raise ValueError(f"unknown option {name!r}; the options are {', '.join(options)}")
         try:
-            return options[name].parse(given[name])
+            return own, (reader or options[own].parse)(given[name])
         except ValueError as error:
             raise ValueError(f"the option {name} {error}") from None
 
     if "method" in given:
-        method = parse("method", OPTIONS)
+        _, method = parse("method", OPTIONS)
     options = OPTIONS | PROTOCOL_OPTIONS | method_options(method)
-    return {name: parse(name, options) for name in given}
+    known = options.keys() | _ALIASES.keys()
+    ignored = tuple(name for name in given if name not in known and _IPOPT_ONLY.fullmatch(name))
+    return dict(parse(name, options) for name in given if name not in ignored) | {
+        "ignored": ignored
+    }
