@@ -1,7 +1,6 @@
 """`minimize`: SciPy's interface to `solve`."""
 
 import dataclasses
-import functools
 import inspect
 import numbers
 import warnings
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from degenjax._model._form import default_tol
 from degenjax._model._inputs import as_floats, call
 from degenjax._problem import Problem
-from degenjax._solution import Solution, Status
+from degenjax._solution import Solution, Status, advice_on
 from degenjax._solve import solve
 from degenjax._support._internals import any_traced
 from degenjax.methods import Method
@@ -24,6 +24,8 @@ if TYPE_CHECKING:  # scipy.optimize is slow to import
     from scipy.optimize import OptimizeResult
 
 _STOPPED_BY_CALLBACK = 99  # as in SciPy
+_TOLERANCES = "ftol", "gtol"
+_POLISH = 100  # steps from a solution towards a tighter tolerance
 
 
 def minimize(
@@ -58,21 +60,25 @@ def minimize(
         bounds: A `Bounds`, or one `(min, max)` for each variable, with None for no bound.
         constraints: A `LinearConstraint`, a `NonlinearConstraint`, a dict with the keys `type`,
             `fun` and optionally `args`, or a list of these. Type "ineq" means `fun(x) >= 0`.
-        tol: As in `solve`. With 0, the run is repeated at tighter tolerances, down to a few
+        tol: As in `solve`. With 0, the run goes on at tighter tolerances, down to a few
             roundings, and the tightest success is returned.
         callback: `callback(x)`, `callback(intermediate_result)` or `callback(x, state)`. It is
-            called with each iterate once the run is over. If it raises `StopIteration`, or in
-            the last form returns True, that iterate is returned.
-        options: `maxiter`, `disp` (print each step) and `sparse` (as in `solve`).
+            called after each step. If it raises `StopIteration`, or in the last form returns
+            True, the run ends and that iterate is returned.
+        options: `maxiter`, `disp` (print each step), and `sparse` and `time_limit` as in `solve`.
+            The smaller of `ftol` and `gtol` replaces `tol`. If it is too tight to be met, a
+            success at a looser tolerance is returned, with a warning.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status` (a `Status`), `message`,
         `nit` and `maxcv`. As with "trust-constr", `v` lists the multipliers of each constraint
-        and then of the bounds, with `∇f + Σ Jᵀv = 0`. `solution` is the whole `Solution`.
+        and then of the bounds, with `∇f + Σ Jᵀv = 0`. As with "SLSQP", `multipliers` has those
+        of the equations and then of the inequalities c >= 0, with `∇f = Σ m ∇c` off the bounds.
+        `solution` is the whole `Solution`.
         `nfev` and `njev` both count the iterates, with the start. They are lower bounds on the
         evaluations: the compiled loop keeps no count of trial points that it rejects.
     """
-    from scipy.optimize import OptimizeResult
+    from scipy.optimize import OptimizeResult, OptimizeWarning
 
     if any_traced((x0, args)):
         raise TypeError("`minimize` does not run under jit, vmap or grad. Use `solve` there.")
@@ -87,44 +93,69 @@ def minimize(
         ineq=lambda x: [each.inequalities(x) for each in ranges],
         bounds=_bounds(bounds, x0.size),
     )
-    settings = {"method": _method(method), **_options(options or {})}
-    run = functools.partial(solve, problem, x0, history=callback is not None, **settings)
-    solution, iterates = _tightening(run, tol, x0.dtype)
+    settings, wished = _options(options or {})
+    settings["method"] = _method(method)
     if callback is not None:
-        show = _adapted(callback, method, objective, ranges)
-        if stopped := _replay(show, solution):
-            return stopped
+        settings["callback"] = watch = _Watch(_adapted(callback, method, objective, ranges))
+    solution, steps, runs = _tightening(problem, x0, settings, _ladder(tol, wished, x0.dtype))
+    if callback is not None and watch.stopped:
+        return watch.stopped
+    if wished and solution.success and solution.residual > wished:
+        message = f"The residual is {solution.residual:.1e}, above `ftol` or `gtol`."
+        warnings.warn(message, OptimizeWarning, stacklevel=2)
 
     found, status = jax.tree.map(np.array, solution.multipliers), Status(int(solution.status))
     v = [each.multipliers(*pair) for each, *pair in zip(ranges, found.eq, found.ineq, strict=False)]
     return OptimizeResult(
-        message=status.advice,
+        message=advice_on(solution),
         success=bool(solution.success),
         status=status,
         fun=float(solution.objective),
         x=np.array(solution.x),
-        nit=int(solution.steps),
-        nfev=iterates,
-        njev=iterates,
+        nit=steps,
+        nfev=steps + runs,
+        njev=steps + runs,
         jac=_gradient(objective, solution.x),
         maxcv=float(solution.infeasibility),
         v=v if bounds is None else [*v, found.upper - found.lower],
+        multipliers=_as_in_slsqp([*found.eq], [*found.ineq]),
         solution=solution,
     )
 
 
-def _tightening(run: Callable[..., Solution], tol: Any, dtype: Any) -> tuple[Solution, int]:
-    """Solves to `tol`, or for 0 as closely as floats allow. Also counts all runs' iterates."""
-    exact = isinstance(tol, numbers.Real) and tol == 0
-    solution = run(tol=None if exact else tol)
-    iterates, eps = int(solution.steps) + 1, float(np.finfo(dtype).eps)
-    for tighter in (eps**0.75, 8 * eps) if exact and solution.success else ():
-        attempt = run(tol=tighter)
-        iterates += int(attempt.steps) + 1
+def _ladder(tol: Any, wished: float | None, dtype: Any) -> list[Any]:
+    """The tolerances to solve to in turn. Only the first must be met."""
+    if wished is None and not (isinstance(tol, numbers.Real) and tol == 0):
+        return [tol]
+    eps, usual = float(np.finfo(dtype).eps), default_tol(dtype)
+    goal = max(wished or 0, 8 * eps)
+    return [*(rung for rung in (usual, eps**0.75) if rung > goal), goal]
+
+
+def _tightening(
+    problem: Problem, x0: Any, settings: dict[str, Any], ladder: list[Any]
+) -> tuple[Solution, int, int]:
+    """The tightest success, or else the first failure. Also counts the steps and the runs."""
+    solution = solve(problem, x0, tol=ladder[0], **settings)
+    steps, runs = int(solution.steps), 1
+    for tol in ladder[1:] if solution.success else ():
+        if solution.residual <= tol:
+            continue
+        limit = settings.get("max_steps")
+        rest = dict(settings)
+        rest["max_steps"] = _POLISH if limit is None else min(_POLISH, limit - steps)
+        attempt = solve(problem, solution.x, multipliers=solution.multipliers, tol=tol, **rest)
+        steps, runs = steps + int(attempt.steps), runs + 1
         if not attempt.success:
             break
         solution = attempt
-    return solution, iterates
+    return solution, steps, runs
+
+
+def _as_in_slsqp(eq: list[np.ndarray], ineq: list[np.ndarray]) -> np.ndarray:
+    """SciPy splits a constraint that has both kinds of row, and puts its inequalities last."""
+    order = sorted(range(len(ineq)), key=lambda i: bool(eq[i].size))
+    return np.concatenate([np.zeros(0), *(-each for each in eq), *(ineq[i] for i in order)])
 
 
 def _gradient(objective: Callable[[Array], Array], x: Any) -> np.ndarray:
@@ -237,13 +268,19 @@ def _bounds(bounds: Any, n: int) -> Any:
     if bounds is None:
         return None
     if isinstance(bounds, Bounds):
-        return bounds.lb, bounds.ub
+        return _uncrossed(bounds.lb, bounds.ub)
     pairs: list[Any] = list(bounds) if np.iterable(bounds) else []
     if len(pairs) not in (1, n) or not all(np.iterable(p) and len([*p]) == 2 for p in pairs):
         raise ValueError(f"`bounds` must be a Bounds, or {n} pairs (min, max).")
     lower = [-np.inf if low is None else low for low, _ in pairs]
     upper = [np.inf if high is None else high for _, high in pairs]
-    return np.hstack(lower), np.hstack(upper)
+    return _uncrossed(np.hstack(lower), np.hstack(upper))
+
+
+def _uncrossed(lower: Any, upper: Any) -> tuple[Any, Any]:
+    if np.any(upper < lower):
+        raise ValueError("`bounds`: An upper bound is less than the corresponding lower bound.")
+    return lower, upper
 
 
 def _method(method: Any) -> Any:
@@ -258,17 +295,28 @@ def _method(method: Any) -> Any:
     return None
 
 
-def _options(options: Mapping[str, Any]) -> dict[str, Any]:
+def _options(options: Mapping[str, Any]) -> tuple[dict[str, Any], float | None]:
+    """The arguments of `solve`, and the tolerance that `ftol` and `gtol` ask for."""
     from scipy.optimize import OptimizeWarning
 
-    names = {"maxiter": "max_steps", "disp": "verbose", "sparse": "sparse"}
-    if unknown := [name for name in options if name not in names]:
-        message = f"Unknown solver options: {', '.join(unknown)}. Known are {', '.join(names)}."
+    names = {
+        "maxiter": "max_steps",
+        "disp": "verbose",
+        "sparse": "sparse",
+        "time_limit": "time_limit",
+    }
+    tolerances = {name: options[name] for name in _TOLERANCES if options.get(name) is not None}
+    for name, value in tolerances.items():
+        if not (isinstance(value, numbers.Real) and 0 <= float(value) < np.inf):
+            raise ValueError(f"`{name}` must be a nonnegative number, but it is {value!r}.")
+    known = [*names, *_TOLERANCES]
+    if unknown := [name for name in options if name not in known]:
+        message = f"Unknown solver options: {', '.join(unknown)}. Known are {', '.join(known)}."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
     settings = {names[name]: value for name, value in options.items() if name in names}
     if isinstance(steps := settings.get("max_steps"), float) and steps.is_integer():
         settings["max_steps"] = int(steps)
-    return settings
+    return settings, min(tolerances.values(), default=None)
 
 
 def _adapted(
@@ -315,25 +363,30 @@ def _adapted(
     return lambda state: callback(state.x)
 
 
-def _replay(show: Callable[["OptimizeResult"], Any], solution: Solution) -> "OptimizeResult | None":
-    """Shows each iterate. Returns the one at which the callback stops the run, if any."""
-    from scipy.optimize import OptimizeResult
+class _Watch:
+    """The callback of `solve`. It keeps the iterate at which `show` stops the run."""
 
-    history = jax.tree.map(np.array, solution.history)
-    for step in range(1, int(solution.steps) + 1):
+    def __init__(self, show: Callable[["OptimizeResult"], Any]) -> None:
+        self._show, self._steps = show, 0
+        self.stopped: OptimizeResult | None = None
+
+    def __call__(self, progress: Any) -> bool:
+        from scipy.optimize import OptimizeResult
+
+        self._steps += 1
         state = OptimizeResult(
-            x=history.x[step],
-            fun=float(history.objective[step]),
-            optimality=float(history.residual[step]),
-            nit=step,
-            nfev=step + 1,
-            njev=step + 1,
+            x=np.array(progress.x),
+            fun=float(progress.objective),
+            optimality=float(progress.residual),
+            nit=self._steps,
+            nfev=self._steps + 1,
+            njev=self._steps + 1,
         )
         try:
-            show(state)
+            self._show(state)
         except StopIteration:
             message = "`callback` raised `StopIteration`, or returned True."
-            return OptimizeResult(
+            self.stopped = OptimizeResult(
                 state, success=False, status=_STOPPED_BY_CALLBACK, message=message
             )
-    return None
+        return self.stopped is not None

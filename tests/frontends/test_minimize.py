@@ -44,6 +44,9 @@ def test_every_kind_of_constraint_gives_scipys_answer():
     np.testing.assert_allclose(result.fun, truth.fun, rtol=1e-8)
     np.testing.assert_allclose(result.jac, 2 * (result.x - TARGET))
 
+    # One constraint mixes equations and inequalities, which changes the order.
+    np.testing.assert_allclose(result.multipliers, truth.multipliers, atol=1e-4)
+
     x, unit = result.x, np.eye(8)
     jacobians = [
         [-2 * x[0] * unit[0] - 2 * x[1] * unit[1]],
@@ -100,10 +103,42 @@ def test_a_tolerance_of_zero_goes_as_far_as_floats_allow():
         return dj.minimize(lambda x: x[0] ** 4 + x[1] ** 2, [1.0, 1.0], method=NEWTON, tol=tol)
 
     usual, exact = quartic(None), quartic(0)
-    assert exact.success and abs(exact.jac).max() < 1e-14 < abs(usual.jac).max()
+    assert exact.success and abs(exact.jac).max() < min(1e-14, 1e-3 * abs(usual.jac).max())
     assert usual.nfev == usual.njev == usual.nit + 1 < exact.nfev
     with pytest.raises(ValueError, match="`tol`"):
         quartic(-1)
+
+
+@pytest.mark.parametrize(("name", "method"), [("gtol", "BFGS"), ("ftol", "SLSQP")])
+def test_scipys_tolerances_replace_tol(name, method):
+    def quartic(minimize, method, tol):
+        cost = lambda x: x[0] ** 4 + x[1] ** 2  # noqa: E731
+        return minimize(cost, [1.0, 1.0], method=method, tol=1e-6, options={name: tol})
+
+    for minimize, own in ((scipy.optimize.minimize, method), (dj.minimize, NEWTON)):
+        loose, tight = (quartic(minimize, own, tol) for tol in (1e-2, 1e-11))
+        assert loose.nit < tight.nit and tight.fun < 1e-9 < loose.fun
+    assert tight.success and abs(tight.jac).max() <= 1e-11
+    with pytest.warns(OptimizeWarning, match=name):
+        assert quartic(dj.minimize, NEWTON, 1e-30).success
+
+
+@pytest.mark.parametrize("bounds", [Bounds([0, 1], [1, 0]), [(0, 1), (1, 0)], Bounds(1, 0)])
+def test_crossed_bounds_raise_as_in_scipy(bounds):
+    for minimize in (scipy.optimize.minimize, dj.minimize):
+        with pytest.raises(ValueError, match="upper bound is less than the corresponding lower"):
+            minimize(lambda x: x @ x, [1.0, 2.0], bounds=bounds)
+
+
+def test_a_callback_runs_during_the_solve():
+    evaluated, seen = [], []
+
+    def cost(x):
+        jax.debug.callback(lambda: evaluated.append(len(seen)))
+        return jnp.cosh(x[0])
+
+    result = dj.minimize(cost, 2.0, callback=seen.append)
+    assert result.success and len(seen) == result.nit and set(range(result.nit)) <= set(evaluated)
 
 
 def test_a_callback_with_a_state_stops_the_run_by_returning_true():
