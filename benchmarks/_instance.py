@@ -57,7 +57,7 @@ def _timed(function, *args):
     return result, time.process_time() - start
 
 
-def _kill_after(seconds):
+def kill_after(seconds):
     """The signal's default action ends the process even inside compiled code. 0 disarms it."""
     signal.setitimer(signal.ITIMER_PROF, seconds)
 
@@ -69,7 +69,7 @@ def _starts(x0, count):
 def measure(row, options):
     """`setup`, to read and compile, counts towards the limit. `seconds` is per start."""
     path, solve, sweep = options.folder / row["file"], dj.solve, dj.sweep  # imported untimed
-    _kill_after(options.seconds)
+    kill_after(options.seconds)
     began, model = time.process_time(), dj.read_nl(path)
     yield {"maximize": model.maximize}
     problem, order = model.problem, np.arange(model.x0.size)
@@ -85,7 +85,7 @@ def measure(row, options):
     jax.block_until_ready(run(max_steps=0))
     yield {"setup": time.process_time() - began}
     solution, seconds = _timed(run)
-    _kill_after(0)
+    kill_after(0)
     x = np.asarray(solution.x)[np.argsort(order)]
     objective, violation = PeerModel(path).judge(x)
     yield {
@@ -98,11 +98,11 @@ def measure(row, options):
     }
     if solution.success and x.size <= options.certify_up_to:
         yield {"b_stationary": None}
-        _kill_after(options.seconds)
+        kill_after(options.seconds)
         yield {"b_stationary": dj.certify(model.problem, x).b_stationary}
     if solution.success and options.recheck:
         yield {"recheck": {"successes": 1, "killed": 1}}
-        _kill_after(2 * options.seconds)
+        kill_after(2 * options.seconds)
         most = options.most_certified if x.size <= options.certify_up_to else 0
         yield {"recheck": dict(recheck(problem, solution, None, most))}
 
@@ -112,9 +112,9 @@ def measure_peer(row, options):
     peer = PeerModel(options.folder / row["file"])
     homotopy, results, times = peer.homotopy(options.peer, options.seconds), [], []
     for x0 in np.atleast_2d(_starts(peer.x0, options.starts))[:_PEER_STARTS]:
-        _kill_after(options.seconds + _GRACE)
+        kill_after(options.seconds + _GRACE)
         x, seconds = _timed(homotopy, x0)
-        _kill_after(0)
+        kill_after(0)
         results.append(peer.judge(x))
         times.append(seconds)
         objective, violation = min(results, key=lambda r: (max(r[1], FEASIBLE), r[0]))

@@ -19,6 +19,13 @@ import degenjax as dj
 _OSCILLATING = "is2009-4.4", "is2009-4.10"
 # No multiplier satisfies the second-order condition here, so no method is quadratic.
 _LOOSE = {"is2009-2.1": 1e-3, "is2009-4.16": 1e-3}
+NAMES = [name for name in dj.problems.names() if name not in _OSCILLATING]
+
+
+def is_near(example, x):
+    """For each row of `x`, whether it is as near to a minimizer as a solution must be."""
+    error = np.abs(x[:, None] - example.solutions).max(axis=2).min(axis=1)
+    return error <= (_LOOSE.get(example.name, 1e-8) if example.isolated else np.inf)
 
 
 def in_frame(problem):
@@ -47,15 +54,12 @@ def measure(example, problem, options, rechecked):
             most = options.most_certified and -(-options.most_certified // 2)
             rechecked.update(recheck(problem, found, (q, b), most))
         x = np.einsum("kij,kj->ki", q, found.x) + b
-        error = np.abs(x[:, None] - example.solutions).max(axis=2).min(axis=1)
-        near = error <= (_LOOSE.get(example.name, 1e-8) if example.isolated else np.inf)
-        yield np.mean(found.success & near), np.mean(found.steps)
+        yield np.mean(found.success & is_near(example, x)), np.mean(found.steps)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    names = [name for name in dj.problems.names() if name not in _OSCILLATING]
-    parser.add_argument("--names", nargs="+", default=names)
+    parser.add_argument("--names", nargs="+", default=NAMES)
     parser.add_argument("--starts", type=int, default=1000)
     parser.add_argument("--as-printed", action="store_true", help="pairs as the papers' products")
     add_arguments(parser)
