@@ -162,6 +162,8 @@ def _fingerprint(
 
 def _params(equation: Equation, depth: int, seen: Snapshots) -> Hashable:
     """A custom rule is a new object in every trace, so it is known by what it computes."""
+    if equation.primitive.name == "reduce":  # Its Python function is there as a program too.
+        return _frozen(equation.params | {"computation": None}, depth, seen)
     if equation.primitive.name != "custom_jvp_call":
         return _frozen(equation.params, depth, seen)
     body = _frozen([value for value in equation.params.values() if is_program(value)], depth, seen)

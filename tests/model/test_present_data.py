@@ -91,6 +91,17 @@ def test_only_equal_programs_are_shared(make, shared):
     assert first is again and (first is other) == shared
 
 
+def test_a_reduction_is_known_by_what_it_computes():
+    def reducing(combine):
+        return dj.Problem(lambda x: jax.lax.reduce(x, 0.0, lambda a, b: combine(a, b), [0]))
+
+    first, again, other = (
+        StandardForm.of(reducing(combine), np.ones(3)).traced
+        for combine in (jax.lax.add, jax.lax.add, jax.lax.max)
+    )
+    assert first is again and first is not other
+
+
 def test_what_is_kept_is_bounded():
     def value(form, x):
         return form.evaluate(x)[0]
