@@ -41,9 +41,9 @@ class Site:
     def __init__(self, problem: Problem, solution: Solution, params: Any) -> None:
         evidence = solution._evidence
         tol = None if evidence is None else float(evidence.tol)
-        self.form = form = StandardForm.of(problem, solution.x, params, tol=tol).replace(
-            sparse=None
-        )
+        # Bounds that a solve saw only as tracers may cross, which is a conflict like any other.
+        form = StandardForm.of(problem, solution.x, params, tol=tol, may_cross=True)
+        self.form = form = form.replace(sparse=None)
         point = form.iterate(solution.x, solution.multipliers)
         self.x, self.lower, self.upper = map(_floats, (point.x, form.lower, form.upper))
         self.y = np.concatenate([*map(_floats, (point.y, point.z_lower, point.z_upper))])

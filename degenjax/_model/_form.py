@@ -72,12 +72,21 @@ class StandardForm(Record):
 
     @classmethod
     def of(
-        cls, problem: Problem, x0: Any, params: Any = None, *, tol: float | None = None
+        cls,
+        problem: Problem,
+        x0: Any,
+        params: Any = None,
+        *,
+        tol: float | None = None,
+        may_cross: bool = False,
     ) -> "StandardForm":
-        """The standard form of `problem`, for variables shaped like `x0`."""
+        """The standard form of `problem`, for variables shaped like `x0`.
+
+        A lower bound above its upper one is an error, unless they `may_cross`.
+        """
         x0 = as_floats(x0, "x0")
         bounds, scale = (
-            flat_bounds(problem.bounds, x0, params),
+            flat_bounds(problem.bounds, x0, params, may_cross),
             flat_scale(problem.scale, x0, params),
         )
         traced, data, constants = trace(problem, x0, params)

@@ -139,7 +139,7 @@ class Bounds(Record):
     finite: bytes | None = static()
 
 
-def flat_bounds(bounds: Any, x: Any, params: Any) -> Bounds:
+def flat_bounds(bounds: Any, x: Any, params: Any, may_cross: bool = False) -> Bounds:
     """Broadcasts `Problem.bounds` against `x`, and checks what is known before the run."""
     vary = callable(bounds)
     if vary:
@@ -155,7 +155,8 @@ def flat_bounds(bounds: Any, x: Any, params: Any) -> Bounds:
     )
     lower, upper = without_huge(lower, upper)
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
-        wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        is_crossed = (lower > upper) & (not may_cross)
+        wrong = np.flatnonzero(is_crossed | ~(lower < np.inf) | ~(upper > -np.inf))
         if wrong.size:
             i = wrong[0]
             raise ValueError(

@@ -297,6 +297,18 @@ def test_undefined_rows_are_named_and_smooth_ones_are_not_blamed():
     assert "no ray or kink" in str(dj.diagnose(problem, ended([1, 2])))
 
 
+def test_bounds_that_cross_through_the_parameters():
+    problem = dj.Problem(
+        lambda x, p: x @ x, eq=lambda x, p: x[0] + x[2] - 1, bounds=(lambda p: p, 2.0)
+    )
+    floors = np.array([0, 3.5, -1])
+    found = jax.jit(lambda p: dj.solve(problem, np.ones(3), p))(floors)
+    report = dj.diagnose(problem, found, floors)
+    assert report.status == dj.Status.INFEASIBLE and report.proved
+    assert report.conflict == ("lower[1]", "upper[1]")
+    assert total(report.relaxation) == pytest.approx(1.5)
+
+
 def test_bad_arguments_are_named():
     problem, found = dj.Problem(jnp.sum), ended([1.0])
     with pytest.raises(TypeError, match="`solution`"):
