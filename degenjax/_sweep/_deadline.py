@@ -1,7 +1,8 @@
 """Runs an eager sweep against the clock, although a compiled call cannot be interrupted.
 
-Members go in portions that should fit the time left, with a step limit that grows from round to
-round. A step limit changes no step, so a member that finishes has its usual result.
+Members go in portions that should take a part of the time left, with a step limit at which they
+would take all of it. One that meets the limit goes to the back of the queue. A step limit changes
+no step, so a member that finishes has its usual result.
 """
 
 import time
@@ -13,7 +14,9 @@ import numpy as np
 
 from degenjax._solution import Solution, Status
 
-_FIRST_STEPS, _MORE_STEPS = 16, 4  # the limit of the first round, and its factor between rounds
+_SHARE = 0.25  # of the time left, for one portion
+# From one portion to the next, since the pace is known only for as much as has been timed.
+_MORE_MEMBERS, _MORE_STEPS = 8, 16
 
 
 def run_against_clock(
@@ -24,48 +27,57 @@ def run_against_clock(
     time_limit: float,
 ) -> Solution:
     """`solve(members, max_steps)` takes up to `size` members, and gives NumPy arrays."""
-    count = len(jax.tree.leaves(starts)[0])
-    results = _not_begun(solve(np.arange(0), 0), starts, count)  # This compiles.
-    deadline, pace, portion = time.monotonic() + time_limit, 0.0, 1
-    waiting, limit = np.arange(count), min(max_steps, 1)
-    while waiting.size:
-        done = 0
-        while done < waiting.size:
-            left = deadline - (began := time.monotonic())
-            if left <= 0:
-                return results
-            # No member may outlast the limit, so the last ones get as many steps as fit.
-            steps = int(min(limit, left / pace)) if pace else limit
-            members = waiting[done : done + portion]
-            found = solve(members, steps)
-            _store(results, members, found, is_cut=steps < max_steps)
-            if steps < limit:
-                return results
-            spent, done = time.monotonic() - began, done + members.size
-            pace = spent / (1 + np.max(found.steps))
-            fits = members.size * (left - spent) / 4 / spent
-            portion = int(np.clip(fits, 1, min(size, 8 * portion)))
-        # A run that met the limit goes again even if its point passes, since it may yet improve.
-        waiting = waiting[(results.steps[waiting] >= limit) & (limit < max_steps)]
-        limit = min(max(_MORE_STEPS * limit, _FIRST_STEPS), max_steps)
-        portion = max(1, portion // _MORE_STEPS)
+    waiting = np.arange(len(jax.tree.leaves(starts)[0]))
+    first = solve(waiting[:1], 0)  # This compiles, and gives the sweep a point however short it is.
+    results, given = _not_begun(first, starts), np.full(waiting.size, -1)
+    _store(results, waiting[:1], first, 0, max_steps)
+
+    deadline = time.monotonic() + time_limit
+    portion, limit, left = 1, min(max_steps, 1), time_limit
+    while waiting.size and left > 0 and given[waiting[0]] < limit:
+        members, waiting = np.split(waiting, [np.sum(given[waiting[:portion]] < limit)])
+        began = time.monotonic()
+        found = solve(members, limit)
+        spent, left = max(time.monotonic() - began, 1e-6), deadline - time.monotonic()
+        unfinished = _store(results, members, found, limit, max_steps)
+        given[members] = limit
+        if unfinished.size:
+            waiting = np.append(waiting, unfinished)
+            waiting = waiting[np.argsort(given[waiting], kind="stable")]
+
+        # Runs that were cut short do not show how long a member takes.
+        growth = _MORE_MEMBERS if 2 * unfinished.size < members.size else 1
+        most = min(size, growth * max(members.size, portion))
+        portion = int(np.clip(members.size * _SHARE * left / spent, 1, most))
+        pace = spent / (1 + np.mean(found.steps)) * max(1, portion / members.size)
+        limit = int(min(max_steps, _MORE_STEPS * limit, left / pace))
     return results
 
 
-def _not_begun(like: Solution, starts: Any, count: int) -> Solution:
-    blank = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), like)
+def _not_begun(first: Solution, starts: Any) -> Solution:
+    """Each member at its start, of which nothing is known."""
+    count = len(jax.tree.leaves(starts)[0])
+    blank = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), first)
     unknown = np.full_like(blank.objective, np.inf)
+    units = ("x_sizes", "row_sizes", "objective_size", "tol")
+    borrowed = {name: np.repeat(getattr(first._evidence, name), count, axis=0) for name in units}
     return blank.replace(
         x=jax.tree.map(np.array, starts),
         objective=np.nan * unknown,
         residual=unknown,
         infeasibility=unknown.copy(),
         status=np.full_like(blank.status, Status.TIME_LIMIT),
+        _evidence=blank._evidence.replace(**borrowed),
     )
 
 
-def _store(results: Solution, members: np.ndarray, found: Solution, is_cut: bool) -> None:
+def _store(
+    results: Solution, members: np.ndarray, found: Solution, limit: int, max_steps: int
+) -> np.ndarray:
+    """Gives the members that a `limit` below `max_steps` has cut short."""
     for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
         whole[members] = part
-    unfinished = is_cut & (results.status[members] == Status.MAX_STEPS)
-    results.status[members[unfinished]] = Status.TIME_LIMIT
+    is_cut = (found.status == Status.MAX_STEPS) & (limit < max_steps)
+    results.status[members[is_cut]] = Status.TIME_LIMIT
+    # A run that met the limit goes again even if its point passes, since it may yet improve.
+    return members[is_cut | ((found.steps >= limit) & (limit < max_steps))]

@@ -158,6 +158,20 @@ def test_an_unsolved_model_has_its_own_exit_code(tmp_path, capsys):
     assert (facts["status"], facts["objective"], facts["minima"]) == ("NOT_FINITE", None, [])
 
 
+@pytest.mark.usefixtures("compiled_once")
+def test_a_time_limit_on_many_starts(tmp_path, capsys):
+    words = ["solve", str(save(tmp_path, TEXT)), "--starts", "6", "--time-limit"]
+    assert run([*words, "1000", "--json"]) == 0
+    facts = strict_json(capsys.readouterr().out)
+    assert facts["statuses"] == {"SOLVED": 6} and facts["objective"] == pytest.approx(6.5)
+    assert run([*words, "1e-9", "--json"]) == 1
+    facts = strict_json(capsys.readouterr().out)
+    assert (facts["status"], facts["statuses"]) == ("TIME_LIMIT", {"TIME_LIMIT": 6})
+    assert facts["objective"] is not None
+    assert run([*words, "1e-9"]) == 1
+    assert "Raise --time-limit" in capsys.readouterr().out
+
+
 def test_a_failure_names_the_worst_row_of_the_file(tmp_path, capsys):
     path = save(tmp_path, equations(2, ["o0 v0 n-1", "o0 o5 v1 n2 n3"]))  # x = 1 and y² + 3 = 0
     save(tmp_path, "supply\nheat[4]\ncost\n", "model.row")
