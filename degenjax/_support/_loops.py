@@ -74,16 +74,20 @@ def _loop(body: Callable[[T], tuple[Array, T]], wanted: Array, init: T, above: A
 
 def if_any(wanted: Array, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if any lane is `wanted`, else `value`."""
-    value = varying(jax.tree.map(_strongly_typed, value))
-    return jax.lax.cond(
-        jnp.any(wanted), lambda value: varying(_like(function(value), value)), lambda v: v, value
-    )
+
+    def applied(packed: Packed) -> Packed:
+        old = packed.opened()
+        return varying(Packed.of(_like(function(old), old), wanted.shape))
+
+    packed = varying(Packed.of(jax.tree.map(_strongly_typed, value), wanted.shape))
+    return jax.lax.cond(jnp.any(wanted), applied, lambda same: same, packed).opened()
 
 
 class Packed(Record):
     """A pytree in which the numbers, counts and flags of each lane are stacked.
 
-    XLA compiles a kernel for every array that a loop carries, however small it is.
+    XLA compiles a kernel for every array that a loop carries, however small it is. The others get
+    a further axis, or it would update them in place, and LLVM would then use no vector instructions.
     """
 
     stacks: list[Array]
@@ -99,12 +103,12 @@ class Packed(Record):
         pairs = list(zip(leaves, types, strict=True))
         rows = [leaf.astype(jnp.result_type(*floats)) for leaf, kind in pairs if kind is not None]
         stacks = [jnp.stack(rows[i : i + _STACKED]) for i in range(0, len(rows), _STACKED)]
-        return cls(stacks, [leaf for leaf, kind in pairs if kind is None], structure, types)
+        return cls(stacks, [leaf[None] for leaf, kind in pairs if kind is None], structure, types)
 
     def opened(self) -> Any:
         rows, others = (row for s in self.stacks for row in jnp.unstack(s)), iter(self.others)
         return self.structure.unflatten(
-            next(others) if kind is None else next(rows).astype(kind) for kind in self.types
+            next(others)[0] if kind is None else next(rows).astype(kind) for kind in self.types
         )
 
 

@@ -89,17 +89,13 @@ class Launch:
         self.settings, self.model, self.state, self.stack = settings, model, state, model.stack
         stack, tol = model.stack, model.stack.form.tol
         self.values = stack.values(point.x, model.rows * stack.units.rows, 0 * tol)
-        excess = jnp.where(stack.is_inequality, self.values, jnp.abs(self.values))
-        self.violation, self.size = reductions(
-            [jnp.where(stack.is_product, 0, excess), jnp.abs(point.x) / stack.units.x]
-        )
         self.given = stack.duals(point)
         self.touching = ~stack.is_inequality | (~stack.is_product & (self.values >= -tol))
 
     def request(self, holds_touching: Array, give: Array) -> Request:
         """The forces that best balance the gradient, of the equations or of all that touches x."""
         held = jnp.where(holds_touching, self.touching, ~self.stack.is_inequality)
-        one, no = jnp.ones_like(self.size), jnp.zeros_like(holds_touching)
+        one, no = jnp.ones_like(self.state.mu), jnp.zeros_like(holds_touching)
         compliance = jnp.where(held, 0, jnp.inf).astype(one.dtype)
         products = self.stack.parts(self.given)[1]
         return Request(self.model.gradient, compliance, give, one, no, products, no)
@@ -130,8 +126,12 @@ class Launch:
     def centred(self, x: Array, rows: Array, estimate: Direction, plan: Plan) -> Barrier:
         """The first state at `x`, to which `move` has led."""
         stack, settings, state = self.stack, self.settings, self.state
+        excess = jnp.where(stack.is_inequality, self.values, jnp.abs(self.values))
+        violation, size = reductions(
+            [jnp.where(stack.is_product, 0, excess), jnp.abs(x) / stack.units.x]
+        )
         # Far from the feasible set, small slacks would block the long steps that are needed.
-        distance = jnp.where(state.mu < settings.mu_init, 1, jnp.maximum(1, self.violation))
+        distance = jnp.where(state.mu < settings.mu_init, 1, jnp.maximum(1, violation))
         has_barrier = stack.is_inequality.any(axis=0)
         mu, tau = has_barrier * distance * state.mu, distance * state.tau
         values, tiny = stack.values(x, rows, tau), jnp.finfo(x.dtype).eps ** 2
@@ -160,11 +160,11 @@ class Launch:
             handover=jnp.where(plan.restoring, 0, jnp.maximum(settings.handover, _coarsest(stack))),
             softness=jnp.where(
                 plan.restoring,
-                jnp.maximum(self.violation, stack.form.tol) / settings.restoring_force,
+                jnp.maximum(violation, stack.form.tol) / settings.restoring_force,
                 0,
             ),
             centre=x,
-            radius=settings.radius * (distance + self.size),
+            radius=settings.radius * (distance + size),
             shift=zero,
             funnel=settings.funnel * jnp.maximum(1, total),
             level=zero + jnp.inf,

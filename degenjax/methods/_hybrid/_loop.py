@@ -15,7 +15,7 @@ from degenjax._engine._optimality import assess
 from degenjax._kkt import Constraints, Model
 from degenjax._model._form import StandardForm
 from degenjax._solution import Status, StepKind
-from degenjax._support._loops import computed_once
+from degenjax._support._loops import computed_once, if_any
 from degenjax._support._pytree import select
 from degenjax.methods._hybrid._barrier import Interior
 from degenjax.methods._hybrid._best import keep_best
@@ -105,7 +105,11 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
     # The next point.
     barrier = interior.stepped(found.aim.mu, step, found.reach, found.shift, trial)
     barrier = select(is_interior & ~ended.any, barrier, run.barrier)
-    barrier = select(launches, launch.centred(trial.x, trial.rows, step, plan), barrier)
+    barrier = if_any(
+        launches,
+        lambda old: select(launches, launch.centred(trial.x, trial.rows, step, plan), old),
+        barrier,
+    )
     off_path = trial.x, trial.rows, jnp.where(stays, launch.given + step.dual, verdict.dual)
     onward = select(is_local | stays, off_path, (barrier.x, barrier.rows, barrier.dual))
     steps = ~ended.any & jnp.where(is_interior, trial.accepted, is_local & verdict.steps)

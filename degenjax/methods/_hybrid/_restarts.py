@@ -12,7 +12,7 @@ from degenjax._kkt import Model
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._units import scatter
 from degenjax._solution import Stationarity, Status, StepKind
-from degenjax._support._loops import computed_once
+from degenjax._support._loops import computed_once, if_any
 from degenjax._support._pytree import select
 from degenjax.methods._hybrid._endings import Ending
 from degenjax.methods._hybrid._launch import first_parameters
@@ -100,7 +100,7 @@ def remedied(
     settings: Settings, job: Job, model: Model, run: Run, ended: Ending, is_best: Array
 ) -> Run:
     """The state after the `Remedy` that fits, in the lanes whose phase has `ended`."""
-    stack, form, barrier, best = model.stack, model.stack.form, run.barrier, run.best
+    form, barrier = model.stack.form, run.barrier
     plan = run.plan.replace(
         dead_ends=run.plan.dead_ends + ended.dead_end, has_ray=run.plan.has_ray | ended.ray
     )
@@ -112,24 +112,15 @@ def remedied(
     # A cold start that was no solution after all needs no run that keeps it.
     skips = (plan.attempt == AT_START) & jnp.logical_not(job.warm) & (settings.nearby == 0)
     attempt = plan.attempt + remedy.restart * jnp.where(skips, 2, 1)
-    on_path = stack.iterate(barrier.x, barrier.rows, barrier.dual)
-    point = select(
-        remedy.tighten | ~(ended.converged | (plan.attempt == AT_START)), on_path, run.point
+    point, pinned = if_any(
+        launches | remedy.tighten,
+        lambda old: select(
+            launches | remedy.tighten,
+            _next_start(settings, job, model, run, ended, remedy, attempt),
+            old,
+        ),
+        (run.point, plan.pinned),
     )
-    # Large units may be those of a run that has gone astray, so they do not count here.
-    sizes, noise = jnp.minimum(run.units.x, 1), scatter(form, attempt + plan.escapes)
-    # From the same start, another style would most likely meet the same dead end.
-    roams = (attempt > 0) & ((attempt % 2 == 1) & (attempt > 2) | (plan.dead_ends > 1))
-    jitter = jnp.where((attempt > 2) | ~(run.found.residual < jnp.inf), settings.jitter / 100, 0)
-    fresh = jnp.where(roams, 0, job.start.x) + jnp.where(roams, 1, jitter) * noise * (
-        sizes + jnp.abs(job.start.x)
-    )
-    x = jnp.where(remedy.escape, point.x + settings.jitter * noise * run.units.x, point.x)
-    x = jnp.where(remedy.revisit, best.lowest_x, x)
-    x = jnp.where(remedy.restart | (remedy.restore & ended.ray), fresh, x)
-    keeps_start = remedy.restart & (attempt == NEAR_START)
-    bare = Iterate(form.clip(x), *(0 * jnp.nan_to_num(a) for a in (point.y, point.x, point.x)))
-    next_point = select(remedy.tighten | remedy.branch, point, select(keeps_start, job.start, bare))
 
     mu, tau = first_parameters(form, settings, attempt, job.member)
     stays = remedy.branch | remedy.escape | remedy.revisit
@@ -145,10 +136,8 @@ def remedied(
         age=0 * barrier.age,
         handover=jnp.where(remedy.tighten, tighter, barrier.handover),
     )
-    pinned = _branch(model, run, point, ended.converged)
     plan = plan.replace(
         attempt=attempt,
-        pinned=jnp.where(launches & ~remedy.resume, remedy.branch & pinned, plan.pinned),
         restoring=jnp.where(launches, remedy.restore, plan.restoring),
         restorations=jnp.where(remedy.restart, 0, plan.restorations + remedy.restore),
         branches=jnp.where(remedy.restart, 0, plan.branches + remedy.branch),
@@ -163,11 +152,46 @@ def remedied(
         status=_status(form, run),
         steps=run.steps + shows,
         kind=jnp.where(shows, kind, run.kind),
-        point=next_point,
         barrier=barrier,
         plan=plan,
     )
-    return select(ended.any, new, run)
+    new = select(ended.any, new, run)
+    return new.replace(point=point, plan=new.plan.replace(pinned=pinned))
+
+
+def _next_start(
+    settings: Settings,
+    job: Job,
+    model: Model,
+    run: Run,
+    ended: Ending,
+    remedy: Remedy,
+    attempt: Array,
+) -> tuple[Iterate, Array]:
+    """The point at which this `attempt` goes on, and the sides that it pins."""
+    form, barrier, plan = model.stack.form, run.barrier, run.plan
+    on_path = model.stack.iterate(barrier.x, barrier.rows, barrier.dual)
+    point = select(
+        remedy.tighten | ~(ended.converged | (plan.attempt == AT_START)), on_path, run.point
+    )
+    # Large units may be those of a run that has gone astray, so they do not count here.
+    sizes, noise = jnp.minimum(run.units.x, 1), scatter(form, attempt + plan.escapes)
+    # From the same start, another style would most likely meet the same dead end.
+    roams = (attempt > 0) & ((attempt % 2 == 1) & (attempt > 2) | (plan.dead_ends > 1))
+    jitter = jnp.where((attempt > 2) | ~(run.found.residual < jnp.inf), settings.jitter / 100, 0)
+    fresh = jnp.where(roams, 0, job.start.x) + jnp.where(roams, 1, jitter) * noise * (
+        sizes + jnp.abs(job.start.x)
+    )
+    x = jnp.where(remedy.escape, point.x + settings.jitter * noise * run.units.x, point.x)
+    x = jnp.where(remedy.revisit, run.best.lowest_x, x)
+    x = jnp.where(remedy.restart | (remedy.restore & ended.ray), fresh, x)
+    keeps_start = remedy.restart & (attempt == NEAR_START)
+    bare = Iterate(form.clip(x), *(0 * jnp.nan_to_num(a) for a in (point.y, point.x, point.x)))
+    pinned = remedy.branch & _branch(model, run, point, ended.converged)
+    return (
+        select(remedy.tighten | remedy.branch, point, select(keeps_start, job.start, bare)),
+        jnp.where(remedy.tighten | remedy.resume, plan.pinned, pinned),
+    )
 
 
 def _branch(model: Model, run: Run, point: Iterate, solved: Array) -> Array:
