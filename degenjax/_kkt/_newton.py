@@ -61,18 +61,24 @@ class Inertia(NamedTuple):
 class Newton:
     """The factors of a `Request`, in which the products and the bounds are condensed.
 
+    An `exact` one, as a derivative needs, may have any inertia, and refinement takes out ρ too.
+
     Attributes:
         shift: What the Hessian needed added, beyond the damping.
         definite: Whether it is then positive definite along the constraints.
     """
 
-    def __init__(self, model: Model, request: Request, inertia: Inertia, wanted: Array) -> None:
+    def __init__(
+        self, model: Model, request: Request, inertia: Inertia, wanted: Array, exact: bool = False
+    ) -> None:
         stack, form = model.stack, model.stack.form
         self.model, self.request, self._system = model, request, form._structure.system
-        self.weights = 1 / (request.compliance + request.give)
+        self.weights, self._exact = 1 / (request.compliance + request.give), exact
         own, products, bounds = stack.parts(self.weights)
         (minus_g, minus_h), (eq, ineq, g, h) = stack.sides(model.rows), form.split(own)
-        g, h = g + products * minus_h**2, h + products * minus_g**2
+        # A product alone gives its sides a singular block, from which a pivot may be taken.
+        raised = 1 if self._system.condenses_all else 1 + 16 * jnp.finfo(form.dtype).eps
+        g, h = g + raised * products * minus_h**2, h + raised * products * minus_g**2
         self._curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
         coupling = self._curvature + products * minus_g * minus_h
         hessian = model.hessian.replace(values=jnp.where(request.curved, model.hessian.values, 0))
@@ -82,7 +88,8 @@ class Newton:
         )
 
         def factors_at(shift: Array) -> Factors:
-            return self._system.decompose(matrix._replace(diagonal=diagonal + shift), form.on_cpu)
+            shifted = matrix._replace(diagonal=diagonal + shift)
+            return self._system.decompose(shifted, form.on_cpu, indefinite=exact)
 
         def attempt(last: tuple[Array, Array, Factors]) -> tuple[Array, Any]:
             shift = last[1]
@@ -112,7 +119,8 @@ class Newton:
             return join([*form.split(plain)[:2], self._curvature * d_h, self._curvature * d_g])
 
         load = request.gradient + self._matrix.hessian @ step.x
-        load += (request.damping + self.shift) * step.x + stack.bounds.net(stack.parts(offsets)[2])
+        rho = 0 if self._exact else request.damping + self.shift
+        load += rho * step.x + stack.bounds.net(stack.parts(offsets)[2])
         forces = stack.on_rows(model.rows, offsets) + bending(stack.parts(step.change)[0])
         dx, of_rows, dy = self._system.solve(
             self._matrix, self._factors, form.on_cpu, -load, forces

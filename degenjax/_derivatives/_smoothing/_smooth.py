@@ -9,10 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from degenjax._derivatives._rule import differentiate
-from degenjax._derivatives._smoothing._conditions import Conditions, Unknowns
-from degenjax._derivatives._smoothing._newton import Found, centre
+from degenjax._derivatives._smoothing._centre import Found, centre
+from degenjax._derivatives._smoothing._path import Path
 from degenjax._derivatives._smoothing._rule import has_derivative, implicit
-from degenjax._derivatives._smoothing._system import Point
 from degenjax._engine._batches import in_windows
 from degenjax._engine._notice import announcing
 from degenjax._model._form import StandardForm
@@ -128,7 +127,5 @@ def smooth_form(
 
 
 def _blank(form: StandardForm) -> Found:
-    stack = jnp.zeros_like(Conditions(form, form.tol).is_present, form.dtype)
-    pairs = jnp.zeros(form.n_pairs, form.dtype)
-    point = Point(Unknowns(form.lower, stack, pairs), stack, pairs, pairs)
-    return Found(point, form.units, form.units, form.tol > 0)
+    dual = jnp.zeros_like(Path(form, form.units, form.tol).is_inequality, form.dtype)
+    return Found(form.lower, form.units.rows, dual, form.units, form.tol > 0)
