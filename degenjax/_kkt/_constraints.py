@@ -57,6 +57,11 @@ class Constraints:
         (minus_g, minus_h), (eq, ineq, g, h) = self.sides(rows), self.form.split(own)
         return join([eq, ineq, g + products * minus_h, h + products * minus_g])
 
+    def normal_forces(self, rows: Array, forces: Array) -> Array:
+        """The duals of the products that come closest to these `forces` on their sides."""
+        (minus_g, minus_h), (on_g, on_h) = self.sides(rows), self.sides(forces)
+        return (on_g * minus_h + on_h * minus_g) / (minus_g**2 + minus_h**2)
+
     def iterate(self, x: Array, rows: Array, dual: Array) -> Iterate:
         """A point and its duals, in the user's terms."""
         units = self.units

@@ -77,8 +77,11 @@ class Newton:
         own, products, bounds = stack.parts(self.weights)
         (minus_g, minus_h), (eq, ineq, g, h) = stack.sides(model.rows), form.split(own)
         # A product alone gives its sides a singular block, from which a pivot may be taken.
-        raised = 1 if self._system.condenses_all else 1 + 16 * jnp.finfo(form.dtype).eps
-        g, h = g + raised * products * minus_h**2, h + raised * products * minus_g**2
+        self._is_alone = (products > 0) & (g + h == 0)
+        g, h = g + products * minus_h**2, h + products * minus_g**2
+        if not self._system.condenses_all:
+            eps = float(jnp.finfo(form.dtype).eps)
+            g, h = (jnp.where(self._is_alone, (1 + 16 * eps) * a + eps**0.5, a) for a in (g, h))
         self._curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
         coupling = self._curvature + products * minus_g * minus_h
         hessian = model.hessian.replace(values=jnp.where(request.curved, model.hessian.values, 0))
@@ -111,7 +114,7 @@ class Newton:
         model, stack, request = self.model, self.model.stack, self.request
         form, weights = stack.form, self.weights
         left = jnp.where(weights > 0, residual + step.change - request.compliance * step.dual, 0)
-        offsets = step.dual + weights * left
+        pull = weights * left
 
         def bending(change: Array) -> Array:
             """The forces on the rows by which the products' curvature acts."""
@@ -120,18 +123,26 @@ class Newton:
 
         load = request.gradient + self._matrix.hessian @ step.x
         rho = 0 if self._exact else request.damping + self.shift
-        load += rho * step.x + stack.bounds.net(stack.parts(offsets)[2])
-        forces = stack.on_rows(model.rows, offsets) + bending(stack.parts(step.change)[0])
+        load += rho * step.x + stack.bounds.net(stack.parts(step.dual + pull)[2])
+        known = stack.on_rows(model.rows, step.dual) + bending(stack.parts(step.change)[0])
+        forces = stack.on_rows(model.rows, pull)
+        if self._system.condenses_all:
+            forces += known
+        else:
+            # A force that passes through a long row's pivots takes on errors in proportion.
+            load += known @ model.jacobian
         dx, of_rows, dy = self._system.solve(
             self._matrix, self._factors, form.on_cpu, -load, forces
         )
         change = model.change(dx, of_rows)
-        dual = weights * change + offsets
+        dual = weights * change + pull
         if not self._system.condenses_all:
-            # A row with an unknown of its own has a more exact multiplier, if no product shares it.
-            own, *others = stack.parts(dual)
+            # A row with an unknown of its own has a more exact force, unless two duals share it.
+            own, products, bounds = stack.parts(dual)
+            normal = stack.normal_forces(model.rows, dy - bending(of_rows))
             eq, ineq, *_ = form.split(jnp.zeros_like(own, bool))
             shares = stack.parts(weights)[1] > 0
             is_exact = ~join([eq, ineq, shares, shares]) & (stack.parts(weights)[0] > 0)
-            dual = join([jnp.where(is_exact, dy, own), *others])
-        return Direction(step.x + dx, step.change + change, dual)
+            own = jnp.where(is_exact, dy, own)
+            dual = join([own, jnp.where(self._is_alone, normal, products), bounds])
+        return Direction(step.x + dx, step.change + change, step.dual + dual)

@@ -124,10 +124,7 @@ def _first_state(path: PathNear, solution: Iterate, local: Linearization) -> Bar
     rows = form.evaluate(x)[1]
     state = launch.centred(x, rows, Direction(0 * x, 0 * given, 0 * given), blank.plan)
 
-    # The force on a product is the one that comes closest to those on its sides.
-    minus_g, minus_h = path.sides(path.rows / path.units.rows)
-    on_g, on_h = path.sides(path.parts(given)[0])
-    fitted = (on_g * minus_h + on_h * minus_g) / (minus_g**2 + minus_h**2)
+    fitted = path.normal_forces(path.rows / path.units.rows, path.parts(given)[0])
     free = jnp.where(path.is_loose, 0, path.on_products(fitted, given))
     dual = jnp.where(path.is_inequality, path.mu / state.slack, free)
     return state.replace(dual=dual, mu=path.mu)
@@ -156,22 +153,9 @@ def _step(
 
     ends = path.rows, path.centred(state.rows + path.parts(step.change)[0] * path.units.rows)
     (before, _), (after, _) = map(path.sides, ends)
-    (movement,) = reductions(
-        [
-            join(
-                [
-                    jnp.where(
-                        path.is_inequality,
-                        jnp.maximum(
-                            jnp.abs(reach.slack / state.slack), jnp.abs(step.dual / state.dual)
-                        ),
-                        0,
-                    ),
-                    jnp.where(path.is_relaxed, jnp.abs(after / before - 1), 0),
-                ]
-            )
-        ]
-    )
+    shares = jnp.maximum(jnp.abs(reach.slack / state.slack), jnp.abs(step.dual / state.dual))
+    of_sides = jnp.where(path.is_relaxed, jnp.abs(after / before - 1), 0)
+    (movement,) = reductions([join([jnp.where(path.is_inequality, shares, 0), of_sides])])
     return moved, movement
 
 
