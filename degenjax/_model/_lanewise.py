@@ -79,7 +79,7 @@ def _apply(equation: Equation, operands: list[Any], width: int) -> Sequence[Any]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name in ("sin", "cos", "tan"):
         # XLA takes these for cheap, and repeats them for every use. It repeats no division.
-        return [lax.div(*apply_equation(equation, operands), 0 * operands[0] + 1)]
+        return [lax.div(apply_equation(equation, operands)[0], 0 * operands[0] + 1)]
     if name in _ELEMENTWISE:
         return apply_equation(equation, widened(shape))
     if name in ("concatenate", "stack", "unstack", "split"):  # these name an axis from the left

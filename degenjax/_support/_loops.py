@@ -87,7 +87,7 @@ class Packed(Record):
     """A pytree in which the numbers, counts and flags of each lane are stacked.
 
     XLA compiles a kernel for every array that a loop carries, however small it is. The others get
-    a further axis, or it would update them in place, and LLVM would then use no vector instructions.
+    a further axis, or it would update them in place, which LLVM does not vectorize.
     """
 
     stacks: list[Array]

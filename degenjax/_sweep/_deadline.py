@@ -35,7 +35,7 @@ def run_against_clock(
     deadline = time.monotonic() + time_limit
     portion, limit, left = 1, min(max_steps, 1), time_limit
     while waiting.size and left > 0 and given[waiting[0]] < limit:
-        members, waiting = np.split(waiting, [np.sum(given[waiting[:portion]] < limit)])
+        members, waiting = np.split(waiting, [int(np.sum(given[waiting[:portion]] < limit))])
         began = time.monotonic()
         found = solve(members, limit)
         spent, left = max(time.monotonic() - began, 1e-6), deadline - time.monotonic()

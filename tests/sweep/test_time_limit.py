@@ -98,5 +98,5 @@ def test_time_for_a_little_more_than_all_finishes_all(clock):
 def test_bad_limits_are_named():
     with pytest.raises(ValueError, match="`time_limit` must be a number"):
         sweep(time_limit=-1)
-    with pytest.raises(TypeError, match="`time_limit` needs an eager call.*`max_steps`"):
+    with pytest.raises(TypeError, match=r"`time_limit` needs an eager call.*`max_steps`"):
         jax.jit(lambda starts: dj.sweep(EXAMPLE.problem, starts, time_limit=1))(STARTS)

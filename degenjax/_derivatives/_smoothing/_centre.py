@@ -1,13 +1,11 @@
 """Finds the point of the central path next to a solution, by `Hybrid`'s steps with μ held at κ."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from degenjax._algebra import join, reductions
-from degenjax._derivatives._smoothing._path import Path, PathNear
+from degenjax._derivatives._smoothing._path import PathNear
 from degenjax._engine._optimality import Survey, survey, yardsticks
 from degenjax._kkt import Direction, Model
 from degenjax._model._form import Iterate, StandardForm, Units
