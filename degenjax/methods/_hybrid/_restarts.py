@@ -29,7 +29,8 @@ class Remedy(NamedTuple):
         branch: Pin one side of each pair at zero. At a solution that is not S-stationary, this
             releases the sides that may descend.
         escape: Start beside a saddle.
-        revisit: Start at a feasible point that was lower than the solution.
+        revisit: The path has ended above the lowest feasible point, or at no solution. Start
+            there, with new units.
         restore: Minimize the squared violation.
         restart: Start again.
     """
@@ -51,7 +52,7 @@ def choose(
     solved, explores = best.grade > Grade.FAILS.value, settings.nearby == 0
     on_path = plan.attempt > AT_START
     size = run.units.objective + jnp.abs(best.objective)
-    is_outdone = best.lowest < best.objective - 10 * jnp.sqrt(tol) * size
+    is_outdone = best.lowest < jnp.where(solved, best.objective - 10 * jnp.sqrt(tol) * size, np.inf)
     may_descend = gained & (best.stationarity < Stationarity.S.value)
     is_near = on_path & ~solved & ~plan.restoring & (plan.branches == 0)
     is_near &= barrier.tau <= settings.tightening * settings.handover
@@ -69,7 +70,10 @@ def choose(
         ended.moved_on,
         (may_descend | is_near) & (plan.branches < settings.branches) & (form.n_pairs > 0),
         gained & ended.doubtful & explores & (plan.escapes < settings.escapes),
-        solved & is_outdone & explores & (plan.revisits < settings.revisits),
+        (solved | (ended.failed & on_path))
+        & is_outdone
+        & explores
+        & (plan.revisits < settings.revisits),
         ~solved
         & on_path
         & ~plan.restoring
