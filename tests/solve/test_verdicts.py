@@ -68,3 +68,44 @@ def test_huge_multipliers_that_cancel_excuse_nothing():
 def test_a_small_variable_is_not_on_its_bound_for_being_small():
     problem = dj.Problem(lambda x: (1e9 * x - 3) ** 2, bounds=(0, None))
     assert passes(problem, 3e-9) and not passes(problem, 5e-9, lower=4e9)
+
+
+def test_a_steep_start():
+    solution = dj.solve(STEEP, [50.0, 0.0])
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [1, 2], atol=1e-8)
+
+
+def test_a_linear_program_that_writes_no_limit_as_1e20():
+    def rows(x):
+        return [4 - x[0] - 2 * x[1], x[0] + 2 * x[1] - 1e20]
+
+    problem = dj.Problem(lambda x: 2 * x[0] + 3 * x[1], ineq=rows, bounds=(0, 1e20))
+    solution = dj.solve(problem, [1.0, 1.0])
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0, 2], atol=1e-8)
+
+
+def test_a_fit_that_overflows_is_right_or_fails():
+    t = np.arange(0.0, 61, 5)
+    data = 3 * np.exp(0.05 * t) + 1
+    problem = dj.Problem(lambda x: jnp.sum((x[0] * jnp.exp(x[1] * t) + x[2] - data) ** 2))
+    solution = dj.solve(problem, np.ones(3))
+    assert not solution.success or np.allclose(solution.x, [3, 0.05, 1])
+
+
+def test_a_quadratic_with_no_minimum():
+    assert dj.solve(RAY, np.zeros(2)).status == dj.Status.UNBOUNDED
+
+
+def test_a_far_minimizer_is_no_ray():
+    solution = dj.solve(dj.Problem(lambda x: 1e-10 * x**2 - x), 0.0)
+    assert solution.success and solution.x == pytest.approx(5e9)
+
+
+def test_a_concave_cost_ends_at_a_corner_and_not_at_its_maximizer():
+    problem = dj.Problem(
+        lambda x: 3 * x[0] ** 0.6 + 4 * x[1] ** 0.6, eq=lambda x: x.sum() - 10, bounds=(0, None)
+    )
+    solution = dj.solve(problem, [9.0, 1.0])
+    np.testing.assert_allclose(np.sort(solution.x), [0, 10], atol=1e-6)
