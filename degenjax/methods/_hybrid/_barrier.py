@@ -35,7 +35,7 @@ class Reach(Record):
     dual: Array
 
 
-def next_mu(settings: Settings, gap: Array, predicted: Array, least: Array) -> Array:
+def next_mu(gap: Array, predicted: Array, least: Array) -> Array:
     """Mehrotra's rule: the farther a step to μ = 0 gets, the less centring is needed."""
     return jnp.maximum(gap * jnp.minimum(predicted / gap, 1) ** 3, least)
 
@@ -191,7 +191,7 @@ class Interior:
         state = self.state
         d_slack, d_dual = reach.primal * reach.slack, reach.dual * predictor.dual
         (predicted,) = reductions(sums=[(state.slack + d_slack) * (state.dual + d_dual)])
-        mu = next_mu(self.settings, self.gap, predicted / self.count, self._least_mu())
+        mu = next_mu(self.gap, predicted / self.count, self._least_mu())
         # Once the problem of the last μ is solved, μ falls whatever the predictor says.
         mu = jnp.where(self.gap > 0, jnp.where(aim.mu < state.mu, jnp.minimum(mu, aim.mu), mu), 0)
         # The real step is shorter than the predictor by as much as it centres.
