@@ -3,7 +3,8 @@
     python benchmarks/accelerator.py WORKLOADS [--names ...] [--width 4096] [--windows 16]
 
 A lane-step is useful if the lane holds a member that is still running. The launches, operations
-and bytes are those of one pass over a full window, by XLA's CPU compiler and its cost analysis.
+and bytes are those of one pass over a full window, by XLA's CPU compiler and its cost analysis,
+with each branch taken and one turn of each inner loop.
 Unlike the other benchmarks, this one reaches into the engine, since it has to count its passes.
 """
 
@@ -20,6 +21,7 @@ from _report import figure, print_row, print_table
 import degenjax as dj
 from degenjax._algebra._tape import Chunks
 from degenjax._engine import _batches
+from degenjax._support._loops import Packed
 
 _KERNEL = re.compile(r" (fusion|custom-call|dot|reduce|reduce-window)\(")
 
@@ -59,20 +61,20 @@ def cost_of_a_pass(loop, types):
     """XLA counts the body of a loop once, so the turns of the factorization's are added."""
     run, turns = Chunks.run, []
 
-    def noted(chunks, workspace, stage, on_cpu):
-        first, last = chunks.stages[stage : stage + 2]
-        turns.append((last - first, chunks.table[0, 0].size * workspace[0].size))
-        return run(chunks, workspace, stage, on_cpu)
+    def noted(chunks, inputs, *others):
+        turns.append((len(chunks.table), chunks.table.shape[2] * types[0].tol.size))
+        return run(chunks, inputs, *others)
 
     def one_pass(form, arguments, state):
-        step = loop.stepper(form, *arguments)
-        return _batches.fused(step, form.tol.shape)(state)
+        return Packed.of(loop.stepper(form, *arguments)(state.opened()), form.tol.shape)
 
     with mock.patch.object(Chunks, "run", noted):
         program = jax.jit(one_pass).lower(*types).compile()
-    entry, cost = program.as_text().split("\nENTRY")[1], program.cost_analysis()
+    # The loops of a pass are computations of their own, and so is the inside of each kernel.
+    blocks, cost = program.as_text().split("\n\n"), program.cost_analysis()
+    outer = "".join(block for block in blocks if not re.match(r"%(fused|wrapped)_", block))
     instructions = sum(count * size for count, size in turns)
-    launches = len(_KERNEL.findall(entry)) + 4 * sum(count for count, _ in turns)
+    launches = len(_KERNEL.findall(outer)) + 4 * sum(count for count, _ in turns)
     # An instruction reads ten numbers, does nine operations, and its result is stored twice.
     moved = cost["bytes accessed"] + 13 * types[0].tol.dtype.itemsize * instructions
     return launches, cost["flops"] + 9 * instructions, moved
