@@ -1,0 +1,58 @@
+"""What users stored with the second release, commit f191682, still opens whole."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import jax
+import pytest
+from numpy.testing import assert_allclose
+
+import degenjax as dj
+
+
+@pytest.fixture(scope="module")
+def stored():
+    """The results of `record.py`."""
+    return pickle.loads(
+        Path(__file__).with_name("version_2").joinpath("results.pickle").read_bytes()
+    )
+
+
+def fields(value):
+    if not dataclasses.is_dataclass(value):
+        return [value]
+    return [leaf for f in dataclasses.fields(value) for leaf in fields(getattr(value, f.name))]
+
+
+def test_each_has_all_fields_and_can_be_stored_again(stored):
+    for value in stored.values():
+        again = pickle.loads(pickle.dumps(value))
+        assert str(fields(again)) == str(fields(value)) and str(again) == str(value)
+
+
+def test_solutions(stored):
+    solution, failure = (jax.jit(lambda same: same)(stored[n]) for n in ("solution", "failure"))
+    assert solution.success and solution.differentiable
+    assert_allclose(
+        [solution.x, solution.objective, solution.multipliers.ineq], [0, 0.5, 1], atol=1e-8
+    )
+    assert failure.status == dj.Status.MAX_STEPS and failure.infeasibility == 3
+    assert "ineq" in str(failure)
+    assert stored["sweep"].solutions.success.tolist() == [True, True, False]
+    assert [minimum.count for minimum in stored["sweep"].minima()] == [2]
+    assert stored["certificate"].stationarity is dj.Stationarity.S
+
+
+def test_a_smoothed_solution(stored):
+    """x (x + 1) = 0.75."""
+    found = stored["smoothed"]
+    assert found.success
+    assert_allclose([found.x, found.multipliers.ineq], [0.5, 1.5])
+
+
+def test_bilevel_results(stored):
+    descent, best = stored["descent"], stored["search"].best
+    assert descent.solution.success and best.success and descent.history.upper.shape == (41,)
+    for found in (descent, best):
+        assert_allclose([found.upper, found.lower, found.objective], [4, 2, -8], atol=1e-6)
