@@ -56,13 +56,13 @@ def interior_ending(
         suspects, growth = suspects | (length > state.radius), growth * settings.outgrown**1.5
     ray = optimizes & suspects & if_any(optimizes & suspects, lambda _: is_ray(model, dx), no)
 
-    # Along a curve there is no proof, but only a fall beyond all measure.
-    if not form._structure.constant[1]:
-        is_lost = run.found.objective < plan.bottom * settings.bottomless**2
-        ray |= optimizes & is_lost & (interior.violation <= jnp.sqrt(form.tol) * size)
+    # Along a curve there is no proof, but only a fall beyond all measure at a feasible point.
+    is_lost = run.found.objective < plan.bottom * settings.bottomless**2
+    is_lost &= not form._structure.constant[1]
+    ray |= optimizes & is_lost & (interior.violation <= jnp.sqrt(form.tol) * size)
 
     goal = settings.restored * settings.restoring_force * state.softness
-    restored = restores & (is_feasible | ((interior.violation <= goal) & ~plan.has_ray))
+    restored = restores & (is_feasible | ((interior.violation <= goal) & ~(plan.has_ray | is_lost)))
     has_grown = interior.size > growth
     moved_on = (
         (restored | (optimizes & (has_grown | interior.has_shrunk))) & ~ray & interior.is_finite
@@ -71,6 +71,7 @@ def interior_ending(
 
     patience = settings.patience + settings.patience_per_pair * form.n_pairs
     jammed = optimizes & (interior.pressure > settings.jammed * size * jnp.maximum(1, state.mu))
+    jammed |= optimizes & is_lost
     stuck = wanted & (jammed | (state.idle > patience) | ~interior.is_finite)
     return Ending(no, no, stuck & ~(moved_on | dead_end | ray), moved_on, dead_end, ray, no)
 
