@@ -157,23 +157,27 @@ class Attempt:
         stack, state, settings, tol = self.stack, self.state, self.settings, self.stack.form.tol
         push = jnp.where(stack.is_bound, 0, step.dual)
         shrinks = jnp.where(stack.is_inequality & (self.dual > 0), -push / self.dual, 0)
-        length, largest_push, shrinkage, check = reductions(
-            [jnp.abs(step.x), jnp.abs(push), shrinks], [step.dual]
+        left = jnp.where(self.active, self.held + step.change, 0)
+        length, largest_push, shrinkage, left, check = reductions(
+            [jnp.abs(step.x), jnp.abs(push), shrinks, jnp.abs(left)], [step.dual]
         )
         solvable = jnp.isfinite(length + check + found.residual)
         moves, eps = solvable & ~state.recentres, float(jnp.finfo(tol.dtype).eps)
-        tiny = length <= jnp.clip(eps**0.625, tol / 100, tol) + 10 * eps * self.size
+        tiny = length <= jnp.clip(eps ** (2 / 3), tol / 100, tol) + 10 * eps * self.size
         longer = moves & ~(length < settings.contraction * state.length)
-        converged = (found.stationarity >= Stationarity.M.value) & (
+        ends = (found.stationarity >= Stationarity.M.value) & (
             (moves & (longer | tiny)) | ~solvable
         )
+        # If no step answers to the violation, the discarded singular values were real.
+        is_unanswered = left > self.violation / 2 + 100 * eps * (1 + self.size)
+        converged = ends & ~(state.stabilized & is_unanswered)
         setbacks = state.setbacks + longer
         # A solution that the path leads to is near, so a step that goes far has the wrong set.
         strays = ~self.first & (self.violation > settings.strayed * jnp.sqrt(handover))
         strays |= moves & (length > (1 + self.size) * jnp.where(handover < jnp.inf, 0.5, 2))
         gives_up = setbacks > settings.setbacks * jnp.where(self.violation < tol, 3, 1)
         failed = ~converged & (
-            ~solvable | strays | gives_up | (state.count >= settings.local_steps)
+            ends | ~solvable | strays | gives_up | (state.count >= settings.local_steps)
         )
 
         # Near a solution, what is out of reach of c is half the rows' second derivative along the
