@@ -25,7 +25,8 @@ from degenjax._derivatives._active import (
     stack_multipliers,
     stack_values,
 )
-from degenjax._derivatives._projected import Projected, Scaling, Solved, load_scales, negligible
+from degenjax._derivatives._scaling import Scaling, load_scales
+from degenjax._kkt import Projected, Solved, negligible
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
 from degenjax._support._loops import while_any

@@ -9,9 +9,9 @@ from jax import Array
 
 from degenjax._algebra import join, reductions, split
 from degenjax._derivatives._active import blocks, held_bounds
-from degenjax._derivatives._projected import Projected
 from degenjax._derivatives._regularity import Examined, examine, is_float, strictly_complementary
 from degenjax._engine._batches import in_windows
+from degenjax._kkt import Projected
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
 

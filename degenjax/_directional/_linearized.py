@@ -16,7 +16,7 @@ from degenjax._derivatives._active import (
     stack_multipliers,
     stack_values,
 )
-from degenjax._derivatives._projected import Scaling
+from degenjax._derivatives._scaling import Scaling
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
 from degenjax._problem import Problem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._algebra import Coefficients, Factor, Matrix, join, split
+from degenjax._algebra import Matrix, join, split
 from degenjax._model._compiling import PROGRAMS_KEPT, compiled
 from degenjax._model._inputs import Bounds, as_floats, flat_bounds, flat_scale, flatten
 from degenjax._model._lanewise import lanewise
@@ -205,9 +205,6 @@ class StandardForm(Record):
             lambda form, x, y: form._structure.linearize(form.evaluate, x, y, *missing), x, y
         )
         return local.replace(jacobian=known[0] or local.jacobian, hessian=known[1] or local.hessian)
-
-    def _factor(self, coefficients: Coefficients, indefinite: bool = False) -> Factor:
-        return self._structure.system.factor(coefficients, self.on_cpu, indefinite)
 
     def iterate(self, x: Any, multipliers: Multipliers | None = None) -> Iterate:
         """Flattens a user's point and multipliers. Missing multipliers are zero."""

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import Coefficients, join, reductions, split
-from degenjax._derivatives._active import ActiveSet, blocks
 from degenjax._model._form import StandardForm
 from degenjax._model._linearization import Linearization
 from degenjax._support._loops import while_any
@@ -24,35 +23,6 @@ class Solved(NamedTuple):
     aside: Any
 
 
-class Scaling(NamedTuple):
-    """What conditions the linear algebra, in the method's units.
-
-    Attributes:
-        unit: The factor that gives each constraint a gradient of size one, unless it vanishes.
-        vanishing: Marks the rows that have neither a gradient nor a force to speak of.
-        size: That of the objective's gradient, as `stiffness` is that of the Hessian.
-    """
-
-    unit: Array
-    vanishing: Array
-    size: Array
-    stiffness: Array
-
-    @classmethod
-    def of(cls, form: StandardForm, local: Linearization, active: ActiveSet) -> "Scaling":
-        units, margin = form.units, active.margin
-        # A steep start must not make a row look flat.
-        norms, usual = local.jacobian.finite().row_norms(units.x), jnp.minimum(1, units.rows)
-        vanishing = ~(norms > margin * usual) & ~(jnp.abs(active.force[: form.m]) > margin)
-        norms = jnp.where(vanishing, jnp.sqrt(margin) * usual, norms)
-        slope, stiffness = reductions(
-            [units.x * jnp.abs(local.gradient), units.x * (abs(local.hessian.finite()) @ units.x)]
-        )
-        size = jnp.maximum(slope, jnp.minimum(units.objective, jnp.maximum(1, stiffness)))
-        unit = 1 / jnp.concatenate([norms, units.x, units.x])
-        return cls(unit, vanishing, size, jnp.maximum(stiffness, margin * size))
-
-
 class _Iteration(Record):
     """The residual r of z for the `load`, and the last direction p with its image q."""
 
@@ -65,13 +35,6 @@ class _Iteration(Record):
     projected: Array
     count: Array
     aside: Any
-
-
-def load_scales(form: StandardForm, scaling: Scaling, held: Array) -> Array:
-    """Factors for the equations that bring K to size one. Those that are left out have zero."""
-    rows, at_lower, at_upper = blocks(form, held)
-    primal = jnp.where(at_lower | at_upper, 0, form.units.x / scaling.stiffness)
-    return join([primal, jnp.where(rows, scaling.unit[: form.m], 0)])
 
 
 class Projected:
@@ -96,7 +59,7 @@ class Projected:
         diagonal = stiffness / form.units.x**2 * jnp.where(primal != 0, rho, eps**-2)
         coupling = jnp.zeros_like(unit[: form.n_pairs])
         coefficients = Coefficients(self.hessian, self.jacobian, diagonal, self._weights, coupling)
-        self._factor = form._factor(coefficients, indefinite=True)
+        self._factor = form._structure.system.factor(coefficients, form.on_cpu, indefinite=True)
 
     def nearly(self, load: Array) -> Array:
         """The solution with the shifts. It is large along null vectors that the load has."""
