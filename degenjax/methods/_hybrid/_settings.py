@@ -54,7 +54,7 @@ class Settings(NamedTuple):
     solved: Any = 3.0  # that is, once the error is below this times μ
     tau_down: Any = 30.0  # after an easy stage
     least_tau_down: Any = 4.0  # after a hard one
-    stage: Any = 10.0  # τ falls once the error is below this share of it
+    stage: Any = 0.3  # τ falls once the error is below this share of it
     tiring: Any = 6.0  # passes at one τ, after which that error has doubled
     largest_stage: Any = 0.5
     handover: Any = 1e-4  # the error at which the local phase is first tried
