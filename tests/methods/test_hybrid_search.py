@@ -80,9 +80,9 @@ def test_curves_that_miss_each_other_by_less_than_the_tolerance_count_as_touchin
     np.testing.assert_allclose(solution.x, [0, 0, 1], atol=1e-4)
 
 
-def test_a_poor_success_is_kept_while_restarts_seek_a_lower_point_that_was_seen():
+def test_restarts_find_a_smooth_minimum_after_a_failure_at_a_kink():
     """No run can succeed at the kink, which is the lowest point, and the start lies beside it."""
     problem = dj.Problem(lambda x: jnp.minimum(30 * jnp.abs(x - 3.3), 5 + (x + 1) ** 2))
-    brief, thorough = (dj.solve(problem, 3.2, method=dj.methods.Hybrid(restarts=n)) for n in (2, 5))
-    assert brief.success and thorough.success and thorough.steps > brief.steps
-    np.testing.assert_allclose([brief.x, thorough.x], -1)
+    brief, thorough = (dj.solve(problem, 3.2, method=dj.methods.Hybrid(restarts=n)) for n in (0, 5))
+    assert not brief.success and thorough.success
+    np.testing.assert_allclose([brief.x, thorough.x], [3.3, -1], atol=1e-3)
