@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from degenjax._algebra._vectors import pick, reduced
+from degenjax._algebra._vectors import column, pick, reduced
 from degenjax._support._pytree import Record, static
 
 # Rows are padded to one length, unless that takes this many times their entries.
@@ -89,6 +89,15 @@ class Matrix(Record):
     def row_norms(self, weights: Array) -> Array:
         """The largest magnitude in each row, with the columns multiplied by positive `weights`."""
         return abs(self)._product(weights, 0, lax.max)
+
+    def diagonal(self) -> Array:
+        pattern = self.pattern
+        (entries,) = np.nonzero(pattern.rows == pattern.columns)
+        places = np.full(min(pattern.shape), -1)
+        places[pattern.rows[entries]] = entries
+        if not entries.size:
+            return jnp.zeros((places.size, *self.values.shape[1:]), self.values.dtype)
+        return jnp.where(column(places >= 0, self.values), pick(self.values, places.clip(0)), 0)
 
     def scaled(self, left: Array, right: Array) -> "Matrix":
         """`diag(left) @ self @ diag(right)`."""

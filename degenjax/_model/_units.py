@@ -71,7 +71,7 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
 
 def _largest_sizes(form: StandardForm, x: Array, local: Linearization) -> Array:
     """A variable with curvature has a length of its own, which a steep neighbour cannot stretch."""
-    curvature = local.hessian.row_norms(jnp.ones_like(x))
+    curvature = local.hessian.diagonal()
     length = _FIT_ERROR * jnp.maximum(_magnitudes(x), _magnitudes(local.gradient / curvature))
     is_known = (curvature > 0) & (length > 0) & (form.scale is None)
     return jnp.where(is_known, jnp.maximum(1, length), jnp.inf)
