@@ -19,7 +19,8 @@ from degenjax._support._pytree import Record
 
 # Sizes within this factor of one are ordinary, and are tested absolutely.
 _ORDINARY = 100.0
-_ROW_ROUNDINGS, _SLOPE_ROUNDINGS = 8, 100
+_ROW_ROUNDINGS = 8
+_SLOPE_DIGITS = 1 / 8  # the share of its digits that a gradient may lose to rounding
 
 
 class Assessment(Record):
@@ -130,7 +131,7 @@ def yardsticks(
     floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * floor), 1)
     slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
     remainder = jnp.abs(hessian @ x) + work * nearness
-    slopes = jnp.maximum(slopes, excused(_SLOPE_ROUNDINGS * (bends + forces), remainder))
+    slopes = jnp.maximum(slopes, excused(eps**-_SLOPE_DIGITS * (bends + forces), remainder))
     width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
     return Yardsticks(width, rows, slopes)
 
