@@ -34,8 +34,8 @@ def least_give(settings: Settings, model: Model, largest_dual: Array) -> Array:
 
 
 def _delta(eps: float) -> float:
-    """This is 1e-9 in float64, and 1e-5 in float32."""
-    return max(eps ** (1 / 3) / 6000, 70 * eps)
+    """This is 1e-9 in float64, and 1e-4 in float32."""
+    return max(eps ** (1 / 3) / 6000, 700 * eps)
 
 
 def _least_damping(model: Model) -> Array:
