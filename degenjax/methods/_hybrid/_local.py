@@ -129,7 +129,7 @@ class Attempt:
             descends=no,
         )
         # Rows that hold but cannot all hold exactly would push the multipliers for ever.
-        rests = (self.violation < stack.form.tol) & (state.setbacks > 0)
+        rests = (self.violation < stack.form.tol) & (state.setbacks > settings.setbacks)
         dropped = jnp.where(self.active | state.recentres, 0, -self.dual)
         return request, jnp.where(rests, 0, self.held), dropped
 
