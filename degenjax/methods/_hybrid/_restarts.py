@@ -64,7 +64,8 @@ def choose(
     # Far out, slopes underflow to zero and would pass any test.
     (farthest,) = reductions([jnp.abs(barrier.x)])
     has_escaped = farthest > float(jnp.finfo(form.dtype).max) ** 0.2 * 1e6
-    most = jnp.where(explores, settings.restarts, NEAR_START)
+    # INFEASIBLE is a stronger claim than STALLED, so it needs more starts.
+    most = jnp.where(explores, settings.restarts * (1 + (plan.dead_ends > 1)), NEAR_START)
     conditions = (
         ended.failed & on_path & (barrier.handover > least_handover(form)),
         ended.moved_on,
