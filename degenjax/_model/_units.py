@@ -69,6 +69,16 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
     return if_any(wanted, estimate, ones)
 
 
+def hides_a_unit(local: Linearization, units: Units) -> Array:
+    """Whether the fit tied a variable to no other, only because its entries vanish at this point."""
+    jacobian = local.jacobian
+    shown = jnp.ones_like(local.rows) @ jacobian.replace(values=jnp.sign(jnp.abs(jacobian.values)))
+    possible = np.bincount(jacobian.pattern.columns, minlength=len(shown))
+    hidden = (shown <= 1) & (shown < column(possible, shown)) & (local.gradient == 0)
+    hides, fitted = reductions([hidden.astype(shown.dtype), units.x != 1])
+    return (hides > 0) & (fitted > 0)
+
+
 def _largest_sizes(form: StandardForm, x: Array, local: Linearization) -> Array:
     """A variable with curvature has a length of its own, which a steep neighbour cannot stretch."""
     curvature = local.hessian.diagonal()

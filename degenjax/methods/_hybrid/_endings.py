@@ -53,20 +53,22 @@ def interior_ending(
     suspects = is_feasible & (run.found.objective < plan.bottom)
     growth = settings.outgrown * state.radius / settings.radius
     if all(form._structure.constant) and not form.n_pairs:
-        suspects, growth = suspects | (length > state.radius), growth * settings.outgrown**1.5
+        # Rounding errors may keep the steps along a ray short. Their sum then shows it.
+        creeps = (state.age > settings.creeping) & (length <= state.radius)
+        dx = jnp.where(creeps, (state.x - state.centre) / model.stack.units.x, dx)
+        suspects |= creeps | (length > state.radius)
+        growth *= settings.outgrown**1.5
     ray = optimizes & suspects & if_any(optimizes & suspects, lambda _: is_ray(model, dx), no)
 
     # Along a curve there is no proof, but only a fall beyond all measure at a feasible point.
     is_lost = run.found.objective < plan.bottom * settings.bottomless**2
     is_lost &= not form._structure.constant[1]
-    ray |= optimizes & is_lost & (interior.violation <= jnp.sqrt(form.tol) * size)
+    ray |= optimizes & is_lost & is_feasible
 
     goal = settings.restored * settings.restoring_force * state.softness
     restored = restores & (is_feasible | ((interior.violation <= goal) & ~(plan.has_ray | is_lost)))
-    has_grown = interior.size > growth
-    moved_on = (
-        (restored | (optimizes & (has_grown | interior.has_shrunk))) & ~ray & interior.is_finite
-    )
+    misfits = (interior.size > growth) | interior.has_shrunk | (plan.provisional & (state.age > 1))
+    moved_on = (restored | (optimizes & misfits)) & ~ray & interior.is_finite
     dead_end = restores & ~moved_on & is_dead_end(interior, length)
 
     patience = settings.patience + settings.patience_per_pair * form.n_pairs

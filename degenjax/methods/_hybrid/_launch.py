@@ -10,7 +10,7 @@ from degenjax._engine._method import Job
 from degenjax._kkt import Constraints, Direction, Model, Request
 from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
-from degenjax._model._units import FEW, estimate_units
+from degenjax._model._units import FEW, estimate_units, hides_a_unit
 from degenjax._solution import StepKind
 from degenjax._support._loops import if_any
 from degenjax._support._pytree import select
@@ -23,13 +23,14 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
     starts, plan, barrier = run.is_in(Phase.START), run.plan, run.barrier
     begins = starts | run.is_in(Phase.LAUNCH)
 
-    def rescaled(units: Units) -> Units:
+    def rescaled(old: tuple[Units, Array]) -> tuple[Units, Array]:
         new = scaling(form, settings, run.point.x, run.derivatives, begins)
         # In a restoration the objective is next to nothing.
         weight = jnp.where(plan.restoring, jnp.finfo(form.dtype).eps, 1)
-        return select(begins, new.replace(objective=new.objective / weight), units)
+        provisional = starts & hides_a_unit(run.derivatives, new) & (settings.refits > 0)
+        return select(begins, (new.replace(objective=new.objective / weight), provisional), old)
 
-    units = if_any(begins, rescaled, run.units)
+    units, provisional = if_any(begins, rescaled, (run.units, plan.provisional))
     attempt = jnp.where(starts & (job.warm | (settings.nearby > 0)), AT_START, plan.attempt)
     first = first_parameters(form, settings, attempt, job.member)
     mu, tau = select(starts, first, (barrier.mu, barrier.tau))
@@ -41,6 +42,7 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
         barrier=barrier.replace(mu=mu, tau=tau),
         plan=plan.replace(
             attempt=attempt,
+            provisional=provisional,
             pinned=plan.pinned & ~starts,
             bottom=jnp.where(starts, -depth, plan.bottom),
         ),

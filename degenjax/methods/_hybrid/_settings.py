@@ -20,6 +20,7 @@ class Settings(NamedTuple):
 
     # Units and the first point.
     fits_units: Any = 1  # switch
+    refits: Any = 1  # switch: after one step, if zeros of the start have hidden a unit
     gradient_size: Any = 10.0  # that of the scaled objective
     least_row: Any = 0.01  # a row's gradient may vanish by chance, so it is magnified only so far
     outgrown: Any = 1e4  # the factor by which x may grow before the units are found again
@@ -63,6 +64,7 @@ class Settings(NamedTuple):
     # The line search.
     to_boundary: Any = 0.99
     longest_step: Any = 100.0  # in multiples of the size of x
+    longest_shifted: Any = 0.2  # the same, where a shift and not the model has set its length
     backtrack: Any = 0.4
     most_trials: Any = 20
     damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
@@ -80,6 +82,7 @@ class Settings(NamedTuple):
     restorations: Any = 2  # for each start
     restoring_force: Any = 30.0  # with which the most violated row first pulls
     restored: Any = 0.03  # the share of the violation that a restoration leaves
+    creeping: Any = 20  # steps, after which the way since the last progress is tried as a ray
     bottomless: Any = 1e10  # times the first size of the objective
 
     # The local phase.

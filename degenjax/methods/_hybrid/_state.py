@@ -103,6 +103,7 @@ class Plan(Record):
         attempt: Counts the restarts. It is −1 in a run that keeps the user's start, and −2 while
             the local phase tries that start itself.
         pinned: The sides of the pairs that are equations.
+        provisional: Whether the units must be found again after one step.
         restoring: Whether it minimizes the squared violation.
         dead_ends: How many restorations ended at a local minimum of the violation.
         bottom: Below this value, a ray shows that the problem is unbounded.
@@ -111,6 +112,7 @@ class Plan(Record):
 
     attempt: Array
     pinned: Array
+    provisional: Array
     restoring: Array
     restorations: Array
     dead_ends: Array
@@ -189,7 +191,9 @@ def blank_run(form: StandardForm) -> Run:
         units=Units(x + 1, rows + 1, zero + 1),
         barrier=blank(Barrier, "cautious", x=x, centre=x, rows=rows, slack=stack, dual=stack),
         local=blank(Local, "recentres stabilized", active=stack > 0, g_is_zero=pairs > 0),
-        plan=blank(Plan, "restoring has_ray", pinned=jnp.concatenate([pairs, pairs]) > 0),
+        plan=blank(
+            Plan, "provisional restoring has_ray", pinned=jnp.concatenate([pairs, pairs]) > 0
+        ),
         best=blank(Best, point=point, lowest_x=x),
         derivatives=Linearization(zero, x, rows, jacobian, hessian, x),
         found=blank(Assessment, counts="stationarity"),
