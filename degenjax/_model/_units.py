@@ -70,7 +70,7 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
 
 
 def hides_a_unit(local: Linearization, units: Units) -> Array:
-    """Whether the fit tied a variable to no other, only because its entries vanish at this point."""
+    """Whether the fit tied a variable to no other, only because its entries vanish here."""
     jacobian = local.jacobian
     shown = jnp.ones_like(local.rows) @ jacobian.replace(values=jnp.sign(jnp.abs(jacobian.values)))
     possible = np.bincount(jacobian.pattern.columns, minlength=len(shown))
