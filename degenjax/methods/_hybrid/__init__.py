@@ -66,7 +66,7 @@ class Hybrid(WindowMethod):
         relaxation: The first τ, with G and H scaled to unit gradients. By default it is a fifth
             of the number of pairs, between 1 and 30.
         restarts: How often it may start again.
-        mu_init: The first μ, for an objective whose gradient is scaled to 10.
+        mu_init: The first μ, for an objective whose gradient is scaled to 30.
         bound_push: How far a start is moved inside its bounds, relative to their size.
     """
 

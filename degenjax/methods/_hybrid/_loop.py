@@ -80,7 +80,8 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
 
     # Its length. Only an interior step must make progress.
     move = jnp.where(is_interior, step.x, jnp.where(is_local, attempt.move(step), launch.move()))
-    most = jnp.where(found.shift > settings.convex, settings.longest_shifted, settings.longest_step)
+    is_blind = (found.shift > settings.convex) & (run.steps < settings.early_steps)
+    most = jnp.where(is_blind, settings.longest_shifted, settings.longest_step)
     longest = jnp.minimum(found.reach.primal, most * (1 + interior.size) / length)
     trial = search(
         settings,

@@ -21,7 +21,7 @@ class Settings(NamedTuple):
     # Units and the first point.
     fits_units: Any = 1  # switch
     refits: Any = 1  # switch: after one step, if zeros of the start have hidden a unit
-    gradient_size: Any = 10.0  # that of the scaled objective
+    gradient_size: Any = 30.0  # that of the scaled objective
     least_row: Any = 0.01  # a row's gradient may vanish by chance, so it is magnified only so far
     outgrown: Any = 1e4  # the factor by which x may grow before the units are found again
     shrunk: Any = 1e3  # and by which a steep function may flatten
@@ -65,6 +65,7 @@ class Settings(NamedTuple):
     to_boundary: Any = 0.99
     longest_step: Any = 100.0  # in multiples of the size of x
     longest_shifted: Any = 0.2  # the same, where a shift and not the model has set its length
+    early_steps: Any = 20  # in which that holds, so that a run stays in the valley of its start
     backtrack: Any = 0.4
     most_trials: Any = 20
     damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
