@@ -37,7 +37,6 @@ MECHANISMS = {
     "Least-squares multipliers": "largest_estimate=0",
     "A first τ that grows with the pairs": "tau_per_pair=0",
     "Soft rows": "soft=0",
-    "Limit on the growth of multipliers": "dual_growth=inf",
     "Proximal term": "radius=1e30",
     "Iterative refinement": "most_solves=2",
     "Adaptive μ": "adaptive=0",

@@ -13,7 +13,6 @@ from jax import Array
 
 from degenjax._algebra import reductions
 from degenjax._kkt import Direction, Model, Request
-from degenjax._model._units import FEW
 from degenjax._support._pytree import Record, select
 from degenjax.methods._hybrid._line_search import Trial, proximal, softness
 from degenjax.methods._hybrid._settings import Settings
@@ -67,7 +66,6 @@ class Interior:
             slopes,
             self.infeasibility,
             self.violation,
-            self.largest_dual,
             self.size,
             *sums,
         ) = reductions(
@@ -76,7 +74,6 @@ class Interior:
                 jnp.abs(model.gradient + proximal(state, stack)[1]),
                 jnp.abs(values + slack - self.softness * dual),
                 jnp.where(stack.is_inequality, values, jnp.abs(values)),
-                jnp.where(stack.is_bound, 0, jnp.abs(dual)),
                 jnp.abs(state.x) / stack.units.x,
             ],
             [slack * dual, stack.is_inequality, jnp.abs(dual), values * dual, model.gradient],
@@ -130,17 +127,14 @@ class Interior:
         )
 
     def request(self, give: Array) -> Request:
-        stack, state, settings = self.stack, self.state, self.settings
-        # Rows whose linearizations contradict each other let the duals grow only so fast.
-        most = settings.dual_growth * jnp.maximum(settings.ordinary_dual, self.largest_dual)
-        delta = jnp.where(stack.is_bound, 0, self.infeasibility / most / max(1, stack.form.m / FEW))
+        stack, state = self.stack, self.state
         compliance = jnp.where(stack.is_inequality, state.slack / state.dual, 0) + self.softness
         damping, pull = proximal(state, stack)
         yes = jnp.ones_like(state.cautious)
         return Request(
             gradient=self.model.gradient + pull,
             compliance=compliance,
-            give=jnp.where(stack.is_bound & stack.is_inequality, 0, jnp.maximum(give, delta)),
+            give=jnp.where(stack.is_bound & stack.is_inequality, 0, give),
             damping=damping,
             curved=yes,
             curvature=stack.parts(state.dual)[1],

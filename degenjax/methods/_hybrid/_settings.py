@@ -34,7 +34,6 @@ class Settings(NamedTuple):
 
     # Newton systems.
     soft: Any = 1e-5  # times μ, by which a row gives way to a unit of force
-    dual_growth: Any = 10.0  # of the multipliers in one step, where rows contradict each other
     ordinary_dual: Any = 100.0
     radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
     first_shift: Any = 1e-4
