@@ -92,7 +92,9 @@ class Interior:
         self.has_shrunk = (flattest > settings.shrunk) & (state.age > 1) & (state.softness == 0)
         self.state = self._next_stage(state)
         self.values = values + jnp.where(stack.is_product, state.tau - self.state.tau, 0)
-        tolerance = jnp.maximum(state.handover, self._stage(state) * self._leniency(state))
+        # The local phase needs no line search, so it takes over sooner where one has failed.
+        handover = state.handover * jnp.where(state.cautious, settings.tightening, 1)
+        tolerance = jnp.maximum(handover, self._stage(state) * self._leniency(state))
         self.arrived = (
             (self.error <= tolerance) & (state.tau <= 2 * state.handover) & ~self.has_shrunk
         )
