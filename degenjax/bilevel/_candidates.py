@@ -78,7 +78,10 @@ class Candidates:
     def add(self, found: Solution) -> np.ndarray:
         """Checks the solutions that are new, and gives the place of each in `points`."""
         known, ends = len(self._places), to_rows(found.x[:2])
-        cells = np.round(np.arcsinh(ends / self._sizes) / self.lower.layout.tol) + 0.0
+        ends = ends / self._sizes
+        if self.lower.single._bilevel.prices:  # One point may have many, which pay differently.
+            ends = np.column_stack([ends, found.objective])
+        cells = np.round(np.arcsinh(ends) / self.lower.layout.tol) + 0.0
         keys = zip(found.success.tolist(), map(np.ndarray.tobytes, cells), strict=True)
         places = np.array([self._places.setdefault(key, len(self._places)) for key in keys])
         distinct, firsts = np.unique(places, return_index=True)

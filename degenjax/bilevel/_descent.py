@@ -195,16 +195,17 @@ def _descend(
         data = lower_params(u, params)
         solution = solve(problem.lower, x, data, method=method, multipliers=multipliers, **options)
 
-        def objective_at(x: Any) -> Array:
-            value = upper_objective(problem, u, x, params, dtype)
+        def objective_at(x: Any, multipliers: Multipliers) -> Array:
+            value = upper_objective(problem, dtype, u, x, multipliers, params)
             return jnp.where(solution.success & jnp.isfinite(value), value, jnp.inf)
 
-        exact = objective_at(solution.x)
+        found = solution.x, solution.multipliers
+        exact = objective_at(*found)
         if kappa is None:
             return exact, (exact, solution, solution.differentiable)
         form = make_task(problem.lower, x, data, None, options["tol"], None).form
         smoothed = smooth_form(form, solution, kappa)
-        value = objective_at(select(smoothed.success, smoothed.x, solution.x))
+        value = objective_at(*select(smoothed.success, (smoothed.x, smoothed.multipliers), found))
         return value, (exact, solution, solution.differentiable | smoothed.success)
 
     def visit(u: Any, *rest: Any) -> _Point:

@@ -23,6 +23,8 @@ class Bilevel:
         eq: Returns upper values that must be zero.
         ineq: Returns upper values that must not be positive.
         bounds: `(lower, upper)` limits on u, written as for a `Problem`.
+        prices: Whether the upper functions also see the lower problem's `Multipliers`, as
+            `fn(u, x, multipliers)` or `fn(u, x, multipliers, params)`.
     """
 
     objective: Function
@@ -30,11 +32,14 @@ class Bilevel:
     eq: Function | None = None
     ineq: Function | None = None
     bounds: Any = None
+    prices: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.lower, Problem):
             raise TypeError(f"`lower` must be a Problem, but it is {type(self.lower).__name__}.")
         Problem(self.objective, self.eq, self.ineq, bounds=self.bounds)  # checks the rest
+        if not isinstance(self.prices, bool):
+            raise TypeError(f"`prices` must be True or False, but it is {self.prices!r}.")
 
 
 def require_bilevel(problem: Any) -> None:
@@ -47,17 +52,24 @@ def lower_params(u: Any, params: Any) -> Any:
     return u if params is None else (u, params)
 
 
-def call_upper(problem: Bilevel, name: str, u: Any, x: Any, params: Any) -> Any:
-    """The value of the upper function `name`."""
+def upper_arguments(prices: bool, u: Any, x: Any, multipliers: Any, params: Any) -> dict[str, Any]:
+    """What an upper function is called with, in order and under the names of the manual."""
+    priced = {"multipliers": multipliers} if prices else {}
+    return {"u": u, "x": x} | priced | ({} if params is None else {"params": params})
+
+
+def call_upper(problem: Bilevel, name: str, *point: Any) -> Any:
+    """The value of the upper function `name`, at (u, x, multipliers, params)."""
+    arguments = upper_arguments(problem.prices, *point)
     try:
-        return getattr(problem, name)(u, x, *(() if params is None else (params,)))
+        return getattr(problem, name)(*arguments.values())
     except TypeError as error:
-        usage = "fn(u, x)" if params is None else "fn(u, x, params)"
+        usage = f"fn({', '.join(arguments)})"
         raise TypeError(f"The upper `{name}`, called as {usage}, failed: {error}") from error
 
 
-def upper_objective(problem: Bilevel, u: Any, x: Any, params: Any, dtype: Any) -> Array:
-    value = flatten(call_upper(problem, "objective", u, x, params), dtype)
+def upper_objective(problem: Bilevel, dtype: Any, *point: Any) -> Array:
+    value = flatten(call_upper(problem, "objective", *point), dtype)
     if value.size != 1:
         raise ValueError(f"The upper `objective` must return a scalar, not {value.size} values.")
     return value[0]

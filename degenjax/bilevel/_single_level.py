@@ -150,11 +150,16 @@ class SingleLevel:
     def _form(self, u: Any, x: Any, params: Any) -> StandardForm:
         return StandardForm.of(self._bilevel.lower, x, lower_params(u, params))
 
+    def _point(self, z: Variables) -> tuple[Any, Any, Multipliers]:
+        """u, x and the lower multipliers."""
+        _, multipliers = self._layout.unflatten(lower_iterate(self._layout, z, self._kept))
+        return z.upper, z.lower, multipliers
+
     def _objective(self, z: Variables, params: Any = None) -> Array:
-        return upper_objective(self._bilevel, z.upper, z.lower, params, self._layout.dtype)
+        return upper_objective(self._bilevel, self._layout.dtype, *self._point(z), params)
 
     def _ineq(self, z: Variables, params: Any = None) -> Any:
-        return call_upper(self._bilevel, "ineq", z.upper, z.lower, params)
+        return call_upper(self._bilevel, "ineq", *self._point(z), params)
 
     def _eq(self, z: Variables, params: Any = None) -> dict[str, Any]:
         form = self._form(z.upper, z.lower, params)
@@ -165,7 +170,7 @@ class SingleLevel:
             "lower": rows[: self._layout.n_eq],
         }
         if self._bilevel.eq is not None:
-            values["upper"] = call_upper(self._bilevel, "eq", z.upper, z.lower, params)
+            values["upper"] = call_upper(self._bilevel, "eq", *self._point(z), params)
         return values
 
     def _signed_duals(self, z: Variables, params: Any = None) -> Array:

@@ -99,7 +99,19 @@ def _in_unit(problem: Bilevel, unit: float) -> Bilevel:
     def divided(*arguments: Any) -> Any:
         return jax.tree.map(lambda value: value / unit, objective(*arguments))
 
-    return dataclasses.replace(problem, lower=dataclasses.replace(problem.lower, objective=divided))
+    def with_true_prices(function: Any) -> Any:
+        return function and (
+            lambda u, x, prices, *rest: function(
+                u, x, jax.tree.map(lambda price: unit * price, prices), *rest
+            )
+        )
+
+    upper = ("objective", "eq", "ineq") if problem.prices else ()
+    return dataclasses.replace(
+        problem,
+        lower=dataclasses.replace(problem.lower, objective=divided),
+        **{name: with_true_prices(getattr(problem, name)) for name in upper},
+    )
 
 
 def _run_rounds(
