@@ -19,7 +19,8 @@ _EXPORTS = {
     "_directional._derivative": ("directional_derivative",),
     "_frontends._ampl": ("NlModel", "read_nl"),
     "_frontends._minimize": ("minimize",),
-    "_problem": ("Box", "Problem"),
+    "_groups": ("Box",),
+    "_problem": ("Problem",),
     "_solution": ("History", "Multipliers", "Solution", "Stationarity", "Status", "StepKind"),
     "_solve": ("solve",),
     "_sweep": ("Minimum", "Sweep", "sweep"),
@@ -35,7 +36,8 @@ if typing.TYPE_CHECKING:
     from degenjax._directional._derivative import directional_derivative
     from degenjax._frontends._ampl import NlModel, read_nl
     from degenjax._frontends._minimize import minimize
-    from degenjax._problem import Box, Problem
+    from degenjax._groups import Box
+    from degenjax._problem import Problem
     from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
     from degenjax._solve import solve
     from degenjax._sweep import Minimum, Sweep, sweep

@@ -1,88 +1,15 @@
 """How a user states a problem."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.extend  # before any trace, for the reason given in `__init__`
-import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
 
-Function = Callable[..., Any]
+from degenjax._groups import Box, Function, Group, hashable, require_function
 
-NO_LIMIT = 1e19  # Modellers write a limit of this size or more for "none". IPOPT reads it so too.
-
-
-def without_huge(lower: Any, upper: Any) -> tuple[Any, Any]:
-    """The limits, with infinities for those that stand for none.
-
-    A range that lies wholly beyond `NO_LIMIT` is meant as it is written.
-    """
-
-    def opened(side: Any, other: Any, sign: int) -> Any:
-        is_huge = (sign * side >= NO_LIMIT) & (abs(side) < np.inf)
-        if not (isinstance(side, jax.Array) or is_huge.any()):
-            return side
-        is_huge = is_huge & (sign * other < NO_LIMIT)
-        return (jnp if isinstance(is_huge, jax.Array) else np).where(is_huge, sign * np.inf, side)
-
-    return opened(lower, upper, -1), opened(upper, lower, 1)
-
-
-def _require_function(value: Any, name: str) -> None:
-    if not callable(value):
-        raise TypeError(f"`{name}` must be a function, but it is {type(value).__name__}.")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Box:
-    """Two-sided complementarity, `lower <= variable(x) <= upper ⊥ function(x)`.
-
-    Entry by entry, `function` is nonnegative where `variable` is at its lower limit,
-    nonpositive where it is at its upper limit, and zero in between. The limits are constants
-    that broadcast and may be infinite, so `Box(G, H, 0, inf)` is the plain pair `(G, H)`.
-    The Lagrangian has the terms `−variable·g − function·h`.
-    """
-
-    variable: Function
-    function: Function
-    lower: ArrayLike | Sequence[float] | None = 0.0
-    upper: ArrayLike | Sequence[float] | None = None
-
-    def __post_init__(self) -> None:
-        _require_function(self.variable, "complementarity: G")
-        _require_function(self.function, "complementarity: H")
-        lower, upper = self._limits()
-        if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-            raise ValueError("`complementarity`: a Box needs lower <= upper in every entry.")
-
-    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            lower = np.asarray(-np.inf if self.lower is None else self.lower, float)
-            upper = np.asarray(np.inf if self.upper is None else self.upper, float)
-            lower, upper = np.broadcast_arrays(lower, upper)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "`complementarity`: the limits of a Box must be constant arrays of one shape. "
-                "To move a limit with the parameters, shift or rescale `variable`."
-            ) from error
-        return without_huge(lower, upper)
-
-    def _key(self) -> tuple[Any, ...]:
-        lower, upper = self._limits()
-        functions = _hashable(self.variable), _hashable(self.function)
-        return *functions, lower.shape, lower.tobytes(), upper.tobytes()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-
-Complementarity = Box | Sequence[Function] | Sequence[Box | Sequence[Function]]
+Complementarity = Group | Sequence[Function] | Sequence[Group | Sequence[Function]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,8 +43,8 @@ class Problem:
     def __post_init__(self) -> None:
         for name in ("objective", "eq", "ineq"):
             if getattr(self, name) is not None:
-                _require_function(getattr(self, name), name)
-        boxes(self)
+                require_function(getattr(self, name), name)
+        groups(self)
         if not (self.bounds is None or callable(self.bounds) or _is_pair(self.bounds)):
             raise TypeError("`bounds` must be (lower, upper), or a function of params giving it.")
 
@@ -134,25 +61,19 @@ def _is_pair(value: Any) -> bool:
 def has_groups(problem: Problem) -> bool:
     """Whether the pairs were given as a list of groups, and not as a single group."""
     pairs = problem.complementarity
-    return isinstance(pairs, tuple | list) and all(isinstance(p, Box | tuple | list) for p in pairs)
+    return isinstance(pairs, tuple | list) and all(
+        isinstance(p, Group | tuple | list) for p in pairs
+    )
 
 
-def boxes(problem: Problem) -> tuple[Box, ...]:
-    """Every group of pairs, written as a `Box`."""
+def groups(problem: Problem) -> tuple[Group, ...]:
+    """All that `complementarity` holds, with plain pairs written as a `Box`."""
     if problem.complementarity is None:
         return ()
-    groups: Any = problem.complementarity if has_groups(problem) else [problem.complementarity]
-    if not all(isinstance(group, Box) or _is_pair(group) for group in groups):
+    given: Any = problem.complementarity if has_groups(problem) else [problem.complementarity]
+    if not all(isinstance(group, Group) or _is_pair(group) for group in given):
         raise TypeError("`complementarity` must be (G, H), a Box, or a list of these.")
-    return tuple(group if isinstance(group, Box) else Box(*group) for group in groups)
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
+    return tuple(group if isinstance(group, Group) else Box(*group) for group in given)
 
 
 class Functions:
@@ -161,7 +82,7 @@ class Functions:
     def __init__(self, problem: Problem) -> None:
         self.problem = dataclasses.replace(problem, bounds=None, scale=None)
         plain = problem.objective, problem.eq, problem.ineq
-        self._key = (*map(_hashable, plain), boxes(problem), has_groups(problem))
+        self._key = (*map(hashable, plain), groups(problem), has_groups(problem))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Functions) and self._key == other._key

@@ -259,14 +259,13 @@ def _conclude(
 
 
 def _evidence(form: StandardForm, outcome: Outcome) -> Evidence:
-    point, local, units, layout = outcome.iterate, outcome.local, outcome.units, form.traced.pairs
+    point, local, units, layout = outcome.iterate, outcome.local, outcome.units, form.traced.layout
     slopes = local.lagrangian - point.z_lower + point.z_upper
     outside = None
     if form.bounds.lower is not None or form.bounds.upper is not None:
         outside = jnp.maximum(jnp.maximum(form.lower - point.x, point.x - form.upper), 0)
-    one_sided = np.setdiff1d(np.arange(layout.size), np.append(layout.free, layout.two_sided))
-    entries = np.concatenate([one_sided, layout.two_sided, layout.two_sided])
-    boxes = None if layout.plain else (tuple(layout.free.tolist()), tuple(entries.tolist()))
+    free, paired = (tuple(entries.tolist()) for entries in (layout.origins.eq, layout.origins.g))
+    boxes = None if layout.boxes.plain else (free, paired)
     return Evidence(
         local.rows, slopes, outside, units.x, units.rows, units.objective, form.tol, boxes
     )

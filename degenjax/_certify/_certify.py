@@ -147,7 +147,7 @@ def _constraints(point: Point, active: ActiveSet, labels: Labels, budget: Budget
     }
     if whole := budget.attempt("rank", span, active, np.ones(count, bool)):
         rows = [labels.rows[i] for i in active.index]
-        found["rank"] = whole.rank - point.form.traced.pairs.two_sided.size
+        found["rank"] = whole.rank - point.form.traced.layout.auxiliaries
         found["licq"] = whole.rank == count
         found["dependent_rows"] = {
             rows[row]: tuple(dict.fromkeys(rows[i] for i in others))

@@ -23,9 +23,8 @@ class Labels:
                 return entry_names(role, shapes[kind].unflatten(np.empty(shapes[kind].size)))
             return [str(name) if role == kind else f"{role}({name})" for name in given[kind]]
 
-        layout = traced.pairs
-        one_sided = np.setdiff1d(np.arange(layout.size), np.append(layout.free, layout.two_sided))
-        entries = np.concatenate([one_sided, layout.two_sided, layout.two_sided])
+        layout = traced.layout.boxes
+        entries = layout.origins.g
         g, h, pairs = (listed("pairs", role) for role in ("G", "H", "pairs"))
         lower, upper = listed("x", "lower"), listed("x", "upper")
         self.pairs = [pairs[i] for i in entries]
@@ -39,7 +38,7 @@ class Labels:
             *(upper[i] for i in point.has_upper),
         ]
         # A two-sided entry has two rows for H, and H is zero only if both are.
-        first = len(one_sided) + np.arange(layout.two_sided.size)
+        first = entries.size - 2 * layout.two_sided.size + np.arange(layout.two_sided.size)
         self._twins = point.pairs[np.stack([first, first + first.size], axis=1), 1]
 
     def active(self, index: np.ndarray) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from degenjax._diagnose._names import Names, listing
 from degenjax._diagnose._search import descend
 from degenjax._diagnose._site import Site
-from degenjax._problem import Problem, boxes
+from degenjax._problem import Problem, groups
 from degenjax._solution import Solution
 from degenjax._support._internals import Program, inner_programs, opened
 
@@ -46,7 +46,7 @@ def describe_kinks(
     where = ["the objective"] * int(marked[0]) + names.of_rows(marked[1:])
     variables = names.of_variables(np.isin(np.arange(site.x.size), columns))
 
-    sides = [side for box in boxes(problem) for side in (box.variable, box.function)]
+    sides = [side for group in groups(problem) for side in group._sides()]
     blocks = [marked[:1], *site.form.split(marked[1 : 1 + site.form.m])]
     functions: list[Any] = [[problem.objective], [problem.eq, *sides], [problem.ineq], sides, sides]
     used: set[str] = set()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from degenjax._problem import NO_LIMIT
+from degenjax._groups import NO_LIMIT
 
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 # Of a proof, in turn until one checks out. HiGHS's tolerances are absolute, so long ones are sharp.

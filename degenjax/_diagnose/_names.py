@@ -21,7 +21,7 @@ class Names:
     """
 
     def __init__(self, form: Any, given: Mapping[str, Sequence[str]] | None) -> None:
-        traced, layout = form.traced, form.traced.pairs
+        traced, layout = form.traced, form.traced.layout.boxes
         shapes = {"eq": traced.eq, "ineq": traced.ineq, "pairs": traced.g, "x": traced.variables}
         known = _checked(given, {kind: shape.size for kind, shape in shapes.items()})
 
@@ -30,8 +30,7 @@ class Names:
                 return entry_names(role, shapes[kind].unflatten(np.empty(shapes[kind].size)))
             return [str(name) if role == kind else f"{role}({name})" for name in known[kind]]
 
-        one_sided = np.setdiff1d(np.arange(layout.size), np.append(layout.free, layout.two_sided))
-        entries = np.concatenate([one_sided, layout.two_sided, layout.two_sided]).astype(int)
+        entries = layout.origins.g
         g, h, pairs = (listed("pairs", role) for role in ("G", "H", "pairs"))
         auxiliary = [pairs[i] for i in layout.two_sided]
         self.x, self.pairs = listed("x", "x"), [pairs[i] for i in entries]

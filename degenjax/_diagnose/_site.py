@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from degenjax._diagnose._degree import within_degree
+from degenjax._groups import NO_LIMIT
 from degenjax._model._form import StandardForm
-from degenjax._problem import NO_LIMIT, Problem
+from degenjax._problem import Problem
 from degenjax._solution import Solution
 
 _ROUNDINGS = 16
@@ -57,7 +58,7 @@ class Site:
         self.is_bound = np.arange(self.exists.size) >= form.m
         self.equal = np.arange(self.exists.size) < form.n_eq
         self.sides = np.stack(form.split(np.arange(form.m))[2:]).astype(int)
-        self.twins, count = np.arange(form.n_pairs), form.traced.pairs.two_sided.size
+        self.twins, count = np.arange(form.n_pairs), form.traced.layout.boxes.two_sided.size
         self.twins[self.twins.size - 2 * count :] += np.repeat([count, -count], count)
         self._evaluate = form._jit(StandardForm.evaluate)
         self._derivatives = form._jit(StandardForm._derivatives)

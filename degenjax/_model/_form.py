@@ -18,6 +18,7 @@ from degenjax._model._linearization import Linearization, linearize_densely
 from degenjax._model._structure import Structure
 from degenjax._model._tracing import Traced, trace
 from degenjax._problem import Problem
+from degenjax._reformulations import Rows, Sides
 from degenjax._solution import Multipliers
 from degenjax._support._internals import any_traced
 from degenjax._support._pytree import Record, static
@@ -123,19 +124,19 @@ class StandardForm(Record):
 
     @property
     def n(self) -> int:
-        return self.traced.variables.size + self.traced.pairs.two_sided.size
+        return self.traced.variables.size + self.traced.layout.auxiliaries
 
     @property
     def n_eq(self) -> int:
-        return self.traced.eq.size + self.traced.pairs.free.size
+        return self.traced.eq.size + len(self.traced.layout.origins.eq)
 
     @property
     def n_ineq(self) -> int:
-        return self.traced.ineq.size
+        return self.traced.ineq.size + len(self.traced.layout.origins.ineq)
 
     @property
     def n_pairs(self) -> int:
-        return self.traced.pairs.pairs
+        return len(self.traced.layout.origins.g)
 
     @property
     def m(self) -> int:
@@ -176,13 +177,13 @@ class StandardForm(Record):
 
     def _evaluate(self, x: Array, spares_infinite: bool = True) -> tuple[Array, Array]:
         x, auxiliary = split(x, [self.traced.variables.size])
-        objective, eq, ineq, v, f = self.traced(x, self.data, self.constants)
-        equations, g, h = self.traced.pairs.rows(v, f, auxiliary)
+        objective, eq, ineq, sides = self.traced(x, self.data, self.constants)
+        added = self.traced.layout.rows(sides, auxiliary)
         if spares_infinite:  # a row with an infinite limit always holds, and must not spread NaN
             # A huge limit counts as infinite, though a point beyond it must not pass as feasible.
             is_idle = self.traced.has_no_limit(self.data, self.constants) & (ineq < 0)
             ineq = jnp.where(is_idle | (ineq == -jnp.inf), -1, ineq)
-        return objective.reshape(()), join([eq, equations, ineq, -g, -h])
+        return objective.reshape(()), join([eq, added.eq, ineq, added.ineq, -added.g, -added.h])
 
     def linearize(self, x: Array, y: Array) -> Linearization:
         """Values and first derivatives at `x`, and the Hessian of `f + y·c`."""
@@ -210,13 +211,19 @@ class StandardForm(Record):
         """Flattens a user's point and multipliers. Missing multipliers are zero."""
         traced, x = self.traced, flatten(x, self.dtype)
         flat = jax.tree.map(jnp.asarray, self._flat_multipliers(multipliers))
-        v = flat.g
-        if traced.pairs.two_sided.size:
-            *_, v, f = traced(self.clip(self._extend(x, 0))[: x.size], self.data, self.constants)
-            x = jnp.concatenate([x, traced.pairs.auxiliary(v, f)])
-        equations, g, h = traced.pairs.from_user(v, flat.g, flat.h)
-        y = join([flat.eq, equations, flat.ineq, g, h])
+        sides = self._sides(self._extend(x, 0), traced.layout.reads_values)
+        x = join([x, traced.layout.auxiliary(sides)])
+        added = traced.layout.from_user(sides, flat.g, flat.h)
+        y = join([flat.eq, added.eq, flat.ineq, added.ineq, added.g, added.h])
         return Iterate(x, y, self._extend(flat.lower, 0), self._extend(flat.upper, 0))
+
+    def _sides(self, x: Array, needed: bool) -> Sides:
+        """Those at the nearest point within the bounds, or zeros unless they are `needed`."""
+        traced = self.traced
+        if not needed:
+            zeros = jnp.zeros(traced.layout.size, self.dtype)
+            return Sides(zeros, zeros, jnp.zeros(0, self.dtype))
+        return traced(self.clip(x)[: traced.variables.size], self.data, self.constants).sides
 
     def _flat_multipliers(self, multipliers: Any) -> Multipliers:
         names = [field.name for field in dataclasses.fields(Multipliers)]  # type: ignore[arg-type]
@@ -242,7 +249,8 @@ class StandardForm(Record):
         """The inverse of `iterate`: the point and multipliers in the user's own shapes."""
         traced = self.traced
         eq, ineq, g, h = self.split(iterate.y)
-        g, h = traced.pairs.to_user(split(eq, [traced.eq.size])[1], g, h)
+        added = Rows(split(eq, [traced.eq.size])[1], split(ineq, [traced.ineq.size])[1], g, h)
+        g, h = traced.layout.to_user(self._sides(iterate.x, False), added)
         multipliers = Multipliers(
             eq=traced.eq.unflatten(eq),
             ineq=traced.ineq.unflatten(ineq),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import join
-from degenjax._problem import without_huge
+from degenjax._groups import without_huge
 from degenjax._support._internals import any_traced, is_traced
 from degenjax._support._pytree import Record, children_with, node_count, static
 
@@ -109,8 +109,8 @@ def call(function: Callable[..., Any], name: str, *args: Any) -> Any:
             raise TypeError(f"`{name}` failed: {error}") from error
         raise TypeError(
             f"`{name}` cannot be called with {len(args)} argument(s). Functions are called as "
-            "fn(x) when `params` is None, else as fn(x, params). Bounds and scale are called as "
-            "fn(params)."
+            "fn(x) when `params` is None, else as fn(x, params). Bounds, scale and the "
+            "limits of a Box are called as fn(params)."
         ) from error
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from degenjax._groups import NO_LIMIT
 from degenjax._model._detection import COPIES, IDENTITIES
 from degenjax._model._reach import is_float
-from degenjax._problem import NO_LIMIT
 from degenjax._support._internals import (
     Equation,
     Program,

@@ -10,19 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from degenjax._groups import Box, Group
 from degenjax._model._hoisting import Hoisted
 from degenjax._model._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._model._limits import has_no_limit
 from degenjax._model._modes import with_both_modes
-from degenjax._model._pairs import PairLayout
 from degenjax._model._snapshots import Snapshots
 from degenjax._model._vectorize import vectorized
-from degenjax._problem import Box, Problem, boxes, has_groups
+from degenjax._problem import Problem, groups, has_groups
+from degenjax._reformulations import Layout, Sides, Spec
 from degenjax._support._internals import Program, checked_axes, run_program, varying
 
 _TRACES_PER_PROBLEM = 8
 _INEQ = 2  # the place of `ineq` among the functions
 _SPARSE_FROM = 0.3  # the share of zeros in a matrix
+
+
+class Values(NamedTuple):
+    """What the user's functions give, as vectors."""
+
+    objective: Array
+    eq: Array
+    ineq: Array
+    sides: Sides
 
 
 class Traced:
@@ -38,10 +48,10 @@ class Traced:
         embedded: The arrays that stay inside the functions. An edit of one makes all this void.
     """
 
-    def __init__(self, programs: list[Program], shapes: Any, limits: Any, read: Any):
+    def __init__(self, programs: list[Program], shapes: Any, specs: list[Spec], read: Any):
         self._functions, self._ineq = [*map(_as_function, programs)], programs[_INEQ]
         self.variables, self.eq, self.ineq, self.g, self.h = shapes
-        self.pairs = PairLayout(*limits)
+        self.layout = Layout(specs)
         self.read: list[int] = read
         self.data_types: list[jax.ShapeDtypeStruct] = []
         self.constant_types: list[list[jax.ShapeDtypeStruct]] = []
@@ -49,9 +59,12 @@ class Traced:
         self.has_effects = False
         self.embedded = Snapshots()
 
-    def __call__(self, x: Array, data: Sequence[Any], constants: Sequence[Any]) -> list[Array]:
+    def __call__(self, x: Array, data: Sequence[Any], constants: Sequence[Any]) -> Values:
         x, data, constants = varying(x), varying(data), jax.lax.stop_gradient(constants)
-        return [f(x, *data, *own) for f, own in zip(self._functions, constants, strict=True)]
+        objective, eq, ineq, *sides = (
+            f(x, *data, *own) for f, own in zip(self._functions, constants, strict=True)
+        )
+        return Values(objective, eq, ineq, Sides(*sides))
 
     def has_no_limit(self, data: Sequence[Any], constants: Sequence[Any]) -> Any:
         """Marks the rows of `ineq` whose limit stands for none."""
@@ -122,27 +135,34 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         values.append(jax.tree.map(lambda a: np.broadcast_to(0, np.shape(a)), parts))
         return varying(flatten(parts, dtype))
 
-    groups = boxes(problem)
+    given = groups(problem)
+    boxes = [group for group in given if isinstance(group, Box)]
     named: dict[str, list[Any]] = {
         "objective": [problem.objective or (lambda *_: np.zeros(1))],
         "eq": [problem.eq],
         "ineq": [problem.ineq],
-        "complementarity: G": [box.variable for box in groups],
-        "complementarity: H": [box.function for box in groups],
+        "complementarity: G": [group._sides()[0] for group in given],
+        "complementarity: H": [group._sides()[1] for group in given],
+        "complementarity: limit": [
+            functools.partial(_moving_limit, getattr(box, side), box.variable)
+            for side in ("lower", "upper")
+            for box in boxes
+            if callable(getattr(box, side))
+        ],
     }
     copied, embedded = Snapshots(), Snapshots()
-    for box in groups:
-        copied.take(box.lower)
-        copied.take(box.upper)
+    for box in boxes:
+        for limit in (box.lower, box.upper):
+            copied.take(None if callable(limit) else limit)
     parts = [
         Hoisted(jax.make_jaxpr(functools.partial(flat, *item))(x, *numbers), copied, embedded)
         for item in named.items()
     ]
-    objective, (eq,), (ineq,), g, h = values
+    objective, (eq,), (ineq,), g, h, _ = values
     _check_sizes(objective, g, h)
     shapes = [variables, *map(Shapes.of_value, (eq, ineq))]
     shapes += [_side_shapes(side, problem) for side in (g, h)]
-    limits = np.concatenate([np.zeros((2, 0)), *map(_flat_limits, groups, g)], axis=1)
+    specs = [*map(_spec, given, g)]
 
     read = [i for i in range(len(numbers)) if any(part.used[1 + i] for part in parts)]
     tracers = {id(tracer): tracer for part in parts for tracer in part.traced}
@@ -152,13 +172,13 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         *(part.key for part in parts),
         *((shape.tree, shape.shapes) for shape in shapes),
         *(None if mask is None else mask.tobytes() for own in zeros for mask in own),
-        limits.tobytes(),
+        *specs,
         links,
     )
     if (traced := _IN_USE.get(key)) is None or not traced.embedded.are_current:
         data = [*(numbers[i] for i in read), *tracers.values()]
         programs = [_bound(*pair, read, x, data) for pair in zip(parts, links, strict=True)]
-        traced = _IN_USE[key] = Traced(programs, shapes, limits, read)
+        traced = _IN_USE[key] = Traced(programs, shapes, specs, read)
         traced.data_types = [*map(_type_of, data)]
         traced.constant_types = [[*map(_type_of, part.constants)] for part in parts]
         traced.zeros, traced.has_effects = zeros, any(part.has_effects for part in parts)
@@ -231,11 +251,27 @@ def _side_shapes(values: list[Any], problem: Problem) -> Shapes:
     return Shapes.of([shape.unflatten(np.empty(shape.size)) for shape in shapes])
 
 
-def _flat_limits(box: Box, variable: Any) -> np.ndarray:
-    shapes = Shapes.of_value(variable)
+def _spec(group: Group, value: Any) -> Spec:
+    """`value` is that of its G."""
+    shapes = Shapes.of_value(value)
+    assert isinstance(group, Box)
+    limits = np.stack([_spread(np, limit, shapes) for limit in group._limits()])
+    return Spec(Box, shapes.size, limits.tobytes())
+
+
+def _moving_limit(limit: Any, variable: Any, x: Any, params: Any = None) -> Array:
+    value = call(limit, "complementarity: limit", params)
+    shapes = Shapes.of_value(variable(x) if params is None else variable(x, params))
+    dtype = jax.tree.leaves(x)[0].dtype
+    is_array = isinstance(value, NUMERIC)
+    return _spread(jnp, jnp.asarray(value, dtype) if is_array else flatten(value, dtype), shapes)
+
+
+def _spread(xp: Any, limit: Any, shapes: Shapes) -> Any:
+    """A limit for each entry of a side with these `shapes`."""
     shape = shapes.shapes[0] if len(shapes.shapes) == 1 else (shapes.size,)
     try:
-        return np.stack([np.broadcast_to(limit, shape).ravel() for limit in box._limits()])
+        return xp.broadcast_to(limit, shape).ravel()
     except ValueError as error:
         raise ValueError(
             f"`complementarity`: the limits of a Box do not broadcast to its shape {shape}."

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._model._inputs import flatten
-from degenjax._problem import Problem, boxes
+from degenjax._problem import Problem, groups
 from degenjax.bilevel._candidates import Candidates
 from degenjax.bilevel._check import margin
 from degenjax.bilevel._lower import LowerLevel, carried
@@ -89,13 +89,13 @@ def with_cuts(single: SingleLevel) -> Problem:
 
         return jax.vmap(row)(cuts), plain.ineq and plain.ineq(z, params)
 
-    (pairs,), bounds = boxes(plain), plain.bounds
+    (pairs,), bounds = groups(plain), plain.bounds
     return dataclasses.replace(
         plain,
         objective=lifted(plain.objective),
         eq=lifted(plain.eq),
         ineq=ineq,
-        complementarity=(lifted(pairs.variable), lifted(pairs.function)),
+        complementarity=tuple(map(lifted, pairs._sides())),
         bounds=(lambda data: bounds(data[1])) if callable(bounds) else bounds,
     )
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from degenjax._groups import Function
 from degenjax._model._inputs import Shapes, flatten
-from degenjax._problem import Function, Problem
+from degenjax._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from degenjax._derivatives._active import blocks, stack_values
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._inputs import as_floats, flat_bounds, flatten
 from degenjax._model._linearization import lagrange_system
-from degenjax._problem import Problem, boxes
+from degenjax._problem import Problem, groups
 from degenjax._solution import Multipliers, Solution, require_one_solution
 from degenjax._solve import Task, make_task
 from degenjax._support._internals import any_traced
@@ -90,7 +90,7 @@ class SingleLevel:
 
     def __init__(self, problem: Bilevel, u0: Any, x0: Any, params: Any = None) -> None:
         require_bilevel(problem)
-        if boxes(problem.lower):
+        if groups(problem.lower):
             raise ValueError(
                 "The `lower` problem has complementarity constraints, so its minimizers need "
                 "not satisfy KKT conditions. Use `bilevel.descend`."

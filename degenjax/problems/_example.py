@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from degenjax._problem import Function, Problem
+from degenjax._groups import Function
+from degenjax._problem import Problem
 from degenjax._solution import Multipliers
 from degenjax.problems._critical import CriticalSet
 

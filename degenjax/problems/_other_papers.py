@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._problem import Function, Problem
+from degenjax._groups import Function
+from degenjax._problem import Problem
 from degenjax.problems._critical import finite_set
 from degenjax.problems._example import AXES, Example, example, rows
 from degenjax.problems._is2009_pairs import LINEAR_CORNER, RALPH2, VANISHING_GRADIENT

@@ -26,8 +26,7 @@ class Path(Constraints):
     """
 
     def __init__(self, form: StandardForm, units: Units, kappa: Array) -> None:
-        pairs = form.traced.pairs
-        closed, pins = pairs._lower == pairs._upper, np.zeros((2, form.n_pairs), bool)
+        closed, pins = form.traced.layout.boxes.closed, np.zeros((2, form.n_pairs), bool)
         first, second = np.arange(form.n_pairs - 2 * closed.size, form.n_pairs).reshape(2, -1)
         pins[0, first], pins[1, second] = closed, closed
         pinned = jnp.broadcast_to(column(pins.ravel(), units.x), (pins.size, *kappa.shape))

@@ -13,7 +13,8 @@ from degenjax._frontends._ampl._graph import Affine
 from degenjax._frontends._ampl._header import Header
 from degenjax._frontends._ampl._parser import NlFile
 from degenjax._frontends._ampl._program import Program
-from degenjax._problem import Box, Problem
+from degenjax._groups import Box
+from degenjax._problem import Problem
 from degenjax._solution import Multipliers
 
 Names = tuple[str, ...] | None

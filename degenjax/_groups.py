@@ -1,0 +1,123 @@
+"""What may stand in `Problem.complementarity`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+Function = Callable[..., Any]
+
+NO_LIMIT = 1e19  # Modellers write a limit of this size or more for "none". IPOPT reads it so too.
+
+
+def without_huge(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The limits, with infinities for those that stand for none.
+
+    A range that lies wholly beyond `NO_LIMIT` is meant as it is written.
+    """
+
+    def opened(side: Any, other: Any, sign: int) -> Any:
+        is_huge = (sign * side >= NO_LIMIT) & (abs(side) < np.inf)
+        if not (isinstance(side, jax.Array) or is_huge.any()):
+            return side
+        is_huge = is_huge & (sign * other < NO_LIMIT)
+        return (jnp if isinstance(is_huge, jax.Array) else np).where(is_huge, sign * np.inf, side)
+
+    return opened(lower, upper, -1), opened(upper, lower, 1)
+
+
+def require_function(value: Any, name: str) -> None:
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, but it is {type(value).__name__}.")
+
+
+def hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+class Group(abc.ABC):
+    """Constraints on the values of two functions G and H, which have equally many entries.
+
+    The Lagrangian has the terms `−G·g − H·h`. Groups are equal if their functions are the same.
+    """
+
+    def __post_init__(self) -> None:
+        for name, side in zip("GH", self._sides(), strict=True):
+            require_function(side, f"complementarity: {name}")
+
+    @abc.abstractmethod
+    def _sides(self) -> tuple[Function, Function]:
+        """G and H."""
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(map(hashable, self._sides()))
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+Limit = ArrayLike | Sequence[float] | Function | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box(Group):
+    """Two-sided complementarity, `lower <= variable(x) <= upper ⊥ function(x)`.
+
+    Entry by entry, `function` is nonnegative where `variable` is at its lower limit,
+    nonpositive where it is at its upper limit, and zero in between. Each limit is a constant or
+    a function of `params`. It broadcasts and may be infinite, so `Box(G, H, 0, inf)` is the plain
+    pair `(G, H)`. The Lagrangian has the terms `−variable·g − function·h`.
+    """
+
+    variable: Function
+    function: Function
+    lower: Limit = 0.0
+    upper: Limit = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lower, upper = self._limits()
+        is_given = (callable(self.lower) | (lower < np.inf)) & (
+            callable(self.upper) | (upper > -np.inf)
+        )
+        if not np.all(is_given & ~(lower > upper)):
+            raise ValueError("`complementarity`: a Box needs lower <= upper in every entry.")
+
+    def _sides(self) -> tuple[Function, Function]:
+        return self.variable, self.function
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """NaN stands for a function."""
+
+        def constant(limit: Any, absent: float) -> np.ndarray:
+            return np.asarray(absent if limit is None or callable(limit) else limit, float)
+
+        try:
+            sides = np.broadcast_arrays(constant(self.lower, -np.inf), constant(self.upper, np.inf))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "`complementarity`: the limits of a Box must be constant arrays of one shape, or "
+                "functions of `params`."
+            ) from error
+        lower, upper = without_huge(*sides)
+        return (
+            np.where(callable(self.lower), np.nan, lower),
+            np.where(callable(self.upper), np.nan, upper),
+        )
+
+    def _key(self) -> tuple[Any, ...]:
+        lower, upper = self._limits()
+        rules = (hashable(limit) for limit in (self.lower, self.upper) if callable(limit))
+        return *super()._key(), *rules, lower.shape, lower.tobytes(), upper.tobytes()

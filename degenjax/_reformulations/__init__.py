@@ -1,0 +1,6 @@
+"""Rewrites what `complementarity` holds as rows, pairs and auxiliary variables."""
+
+from degenjax._reformulations._layout import Layout
+from degenjax._reformulations._part import Rows, Sides, Spec
+
+__all__ = ["Layout", "Rows", "Sides", "Spec"]
