@@ -19,7 +19,7 @@ _EXPORTS = {
     "_directional._derivative": ("directional_derivative",),
     "_frontends._ampl": ("NlModel", "read_nl"),
     "_frontends._minimize": ("minimize",),
-    "_groups": ("Box",),
+    "_groups": ("Box", "Cardinality", "Switching", "Vanishing"),
     "_problem": ("Problem",),
     "_solution": ("History", "Multipliers", "Solution", "Stationarity", "Status", "StepKind"),
     "_solve": ("solve",),
@@ -36,7 +36,7 @@ if typing.TYPE_CHECKING:
     from degenjax._directional._derivative import directional_derivative
     from degenjax._frontends._ampl import NlModel, read_nl
     from degenjax._frontends._minimize import minimize
-    from degenjax._groups import Box
+    from degenjax._groups import Box, Cardinality, Switching, Vanishing
     from degenjax._problem import Problem
     from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
     from degenjax._solve import solve
@@ -60,6 +60,7 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "Box",
+    "Cardinality",
     "Certificate",
     "Diagnosis",
     "History",
@@ -73,6 +74,8 @@ __all__ = [
     "Status",
     "StepKind",
     "Sweep",
+    "Switching",
+    "Vanishing",
     "bilevel",
     "certify",
     "convergence_rate",

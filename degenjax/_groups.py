@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from degenjax._support._internals import is_traced
+
 Function = Callable[..., Any]
 
 NO_LIMIT = 1e19  # Modellers write a limit of this size or more for "none". IPOPT reads it so too.
@@ -121,3 +123,51 @@ class Box(Group):
         lower, upper = self._limits()
         rules = (hashable(limit) for limit in (self.lower, self.upper) if callable(limit))
         return *super()._key(), *rules, lower.shape, lower.tobytes(), upper.tobytes()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Vanishing(Group):
+    """`H >= 0`, and `G <= 0` wherever `H > 0`, as the stress limit of a bar that may go."""
+
+    H: Function
+    G: Function
+
+    def _sides(self) -> tuple[Function, Function]:
+        return self.G, self.H
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Switching(Group):
+    """Entry by entry, `G = 0` or `H = 0`. Neither has a sign."""
+
+    G: Function
+    H: Function
+
+    def _sides(self) -> tuple[Function, Function]:
+        return self.G, self.H
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cardinality(Group):
+    """At most `most` entries of `variable(x)` are not zero.
+
+    The Lagrangian has the term `−variable·g`, and h is zero.
+    """
+
+    variable: Function
+    most: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_whole = np.ndim(self.most) == 0 and not is_traced(self.most)
+        if not (is_whole and np.asarray(self.most).dtype.kind in "iu" and self.most >= 0):
+            raise ValueError(
+                "`complementarity`: `most` of a Cardinality must be a nonnegative integer that is "
+                f"not traced, but it is {self.most!r}."
+            )
+
+    def _sides(self) -> tuple[Function, Function]:
+        return self.variable, self.variable
+
+    def _key(self) -> tuple[Any, ...]:
+        return *super()._key(), int(self.most)

@@ -25,7 +25,8 @@ class Problem:
         objective: Returns a scalar. With None, any feasible point is a solution.
         eq: Returns values that must be zero.
         ineq: Returns values that must not be positive.
-        complementarity: `(G, H)`, a `Box`, or a list of these.
+        complementarity: `(G, H)`, a `Box`, `Vanishing`, `Switching`, `Cardinality`, or a list
+            of these.
         bounds: `(lower, upper)`. Each broadcasts against `x`, and may be infinite or None. The
             whole tuple, or either side, may be a function of `params`. Here, in a `Box` and
             in `ineq`, a limit of 1e19 or more counts as none.
@@ -72,7 +73,10 @@ def groups(problem: Problem) -> tuple[Group, ...]:
         return ()
     given: Any = problem.complementarity if has_groups(problem) else [problem.complementarity]
     if not all(isinstance(group, Group) or _is_pair(group) for group in given):
-        raise TypeError("`complementarity` must be (G, H), a Box, or a list of these.")
+        raise TypeError(
+            "`complementarity` must be (G, H), a Box, or a list of these. Vanishing, Switching "
+            "and Cardinality may stand wherever a Box does."
+        )
     return tuple(group if isinstance(group, Group) else Box(*group) for group in given)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from degenjax._algebra import join
 from degenjax._derivatives import differentiate
 from degenjax._engine import _driver
 from degenjax._engine._method import Job, Outcome, WindowMethod
@@ -20,6 +21,7 @@ from degenjax._model._compiling import PROGRAMS_KEPT
 from degenjax._model._form import StandardForm
 from degenjax._model._inputs import NUMERIC, as_floats
 from degenjax._problem import Problem, require_problem
+from degenjax._reformulations import Pairs
 from degenjax._solution import History, Multipliers, Solution, Status
 from degenjax._support._internals import any_traced, is_staging, is_traced, varying
 from degenjax._support._pytree import Record, static
@@ -133,6 +135,8 @@ def make_task(
         _warn_of_float32()
     _check_limits(tol, max_steps, history)
     form = StandardForm.of(problem, x0, params, tol=tol).replace(sparse=sparse)
+    if not isinstance(method, Hybrid):
+        form._require_plain(f"The method {type(method).__name__}")
     if max_steps is None:  # A history has room for every step, so its limit does not grow.
         max_steps = method.default_max_steps if history else method._step_limit(form)
     limit = max_steps if is_traced(max_steps) else np.int32(min(int(max_steps), _MOST_STEPS))
@@ -163,14 +167,14 @@ def _warn_of_float32() -> None:
 
 
 def solve_task(
-    task: Task, x0: Any, multipliers: Multipliers | None, member: Any = None
+    task: Task, x0: Any, multipliers: Multipliers | None, member: Any = None, run: Any = _driver.run
 ) -> Solution:
-    """The compiled part of `solve`."""
+    """The compiled part of `solve`. Another `run` may stand in for the driver's."""
     form = task.form
     form = form.replace(data=varying(form.data), bounds=varying(form.bounds), tol=varying(form.tol))
     start = jax.lax.stop_gradient(varying(form.iterate(x0, multipliers)))
     job = Job(start, multipliers is not None, task.max_steps, member, task.settings)
-    outcome, history = _driver.run(
+    outcome, history = run(
         jax.lax.stop_gradient(form), task.method, job, task.history_steps, task.verbose
     )
     return _conclude(form, task.method, outcome, history)
@@ -265,7 +269,12 @@ def _evidence(form: StandardForm, outcome: Outcome) -> Evidence:
     if form.bounds.lower is not None or form.bounds.upper is not None:
         outside = jnp.maximum(jnp.maximum(form.lower - point.x, point.x - form.upper), 0)
     free, paired = (tuple(entries.tolist()) for entries in (layout.origins.eq, layout.origins.g))
-    boxes = None if layout.boxes.plain else (free, paired)
-    return Evidence(
-        local.rows, slopes, outside, units.x, units.rows, units.objective, form.tol, boxes
-    )
+    boxes = None if layout.boxes.plain and not layout.choices else (free, paired)
+    rows, sizes = local.rows, units.rows
+    if choices := layout.choices:  # Each shows as a plain pair that is off by its violation.
+        eq, ineq, minus_g, minus_h = form.split(rows)
+        error = choices.error(Pairs(-minus_g, -minus_h))
+        sides = choices.unless_plain(-error, minus_g), choices.unless_plain(error - np.inf, minus_h)
+        kept = np.r_[: form.n_eq + form.traced.ineq.size, form.n_eq + form.n_ineq : form.m]
+        rows, sizes = join([eq, ineq, *sides])[kept], sizes[kept]
+    return Evidence(rows, slopes, outside, units.x, sizes, units.objective, form.tol, boxes)

@@ -9,6 +9,7 @@ from degenjax._certify._budget import Budget
 from degenjax._certify._certificate import Certificate
 from degenjax._certify._choice import best_multiplier
 from degenjax._certify._descent import find_descent
+from degenjax._certify._faces import certify_faces
 from degenjax._certify._labels import Labels, Names
 from degenjax._certify._point import Point
 from degenjax._certify._qualifications import dependencies, mfcq, span
@@ -17,6 +18,7 @@ from degenjax._certify._stationarity import class_of, find_multiplier, given_mul
 from degenjax._model._form import StandardForm
 from degenjax._model._inputs import as_floats
 from degenjax._problem import Problem, require_problem
+from degenjax._restatement import Face, Source
 from degenjax._solution import Multipliers, Solution, Stationarity
 from degenjax._support._internals import any_traced
 
@@ -56,7 +58,16 @@ def certify(
     x = as_floats(x, "x")
     form = StandardForm.of(problem, x, params)
     tol = float((1e-6 if form.dtype == np.float64 else 1e-3) if tol is None else tol)
-    point = Point(form.replace(tol=np.asarray(tol, form.dtype)), x, multipliers)
+    form = form.replace(tol=np.asarray(tol, form.dtype))
+    if not form._is_plain:
+
+        def on_face(face: Face, given: Any, seconds: float) -> Certificate:
+            options: Any = {"tol": tol, "time_limit": seconds, "names": face.names}
+            return certify(face.problem, x, params, multipliers=given, **options)
+
+        source = Source(problem, form, x, multipliers, names)
+        return certify_faces(source, on_face, multipliers is not None, float(time_limit))
+    point = Point(form, x, multipliers)
     labels, budget = Labels(point, names), Budget(float(time_limit))
 
     has_units = budget.attempt("every test", point.find_units) is not None

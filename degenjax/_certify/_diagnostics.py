@@ -50,6 +50,7 @@ def criticality(
     require_problem(problem)
     x = as_floats(x, "x")
     form = StandardForm.of(problem, x, params)
+    form._require_plain("`criticality`")
     point = form.iterate(x, multipliers)
     local = form.linearize(point.x, point.y)
     if tol is None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from degenjax._certify._point import Point
-from degenjax._support._display import entry_names
+from degenjax._support._display import checked_names, entry_names
 
 Names = Mapping[str, Sequence[str]]
 
@@ -16,7 +16,7 @@ class Labels:
     def __init__(self, point: Point, names: Names | None) -> None:
         traced = point.form.traced
         shapes = {"eq": traced.eq, "ineq": traced.ineq, "pairs": traced.g, "x": traced.variables}
-        given = _checked(names, {kind: value.size for kind, value in shapes.items()})
+        given = checked_names(names, {kind: value.size for kind, value in shapes.items()})
 
         def listed(kind: str, role: str) -> list[str]:
             if kind not in given:
@@ -46,15 +46,3 @@ class Labels:
         whole = np.isin(self._twins, index).all(axis=1)
         hidden = np.append(self._twins[~whole, 0], self._twins[:, 1])
         return tuple(self.rows[i] for i in np.setdiff1d(index, hidden))
-
-
-def _checked(names: Names | None, sizes: dict[str, int]) -> Names:
-    if names is None:
-        return {}
-    if not isinstance(names, Mapping) or not set(names) <= set(sizes):
-        raise TypeError(f"`names` must be a dict with keys among {list(sizes)}.")
-    given = {kind: value for kind, value in names.items() if value is not None}
-    for kind, value in given.items():
-        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != sizes[kind]:
-            raise ValueError(f"`names[{kind!r}]` must be a list of {sizes[kind]} names.")
-    return given

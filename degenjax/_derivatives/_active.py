@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import Matrix, column, pick, reductions, split
+from degenjax._derivatives._roles import Roles, find_roles
 from degenjax._engine._optimality import Yardsticks, forces, yardsticks
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization
@@ -25,6 +26,7 @@ class ActiveSet(Record):
             of a pair whose other side is positive, and whatever has a multiplier.
         touching: The constraints that are active, held or not.
         biactive: The sides of the pairs of which both sides are active.
+        roles: Those that either-or constraints give to the rows here, or None.
     """
 
     slack: Array
@@ -33,6 +35,7 @@ class ActiveSet(Record):
     held: Array
     touching: Array
     biactive: Array
+    roles: Roles | None
 
 
 def blocks(form: StandardForm, stacked: Array) -> tuple[Array, Array, Array]:
@@ -57,6 +60,8 @@ def partners(form: StandardForm, stacked: Array) -> Array:
         return jnp.zeros_like(stacked)
     _, _, g, h = form.split(blocks(form, stacked)[0])
     zeros = jnp.zeros_like(stacked)
+    if choices := form._choices:
+        g, h = (choices.unless_plain(jnp.zeros_like(side), side) for side in (g, h))
     return jnp.concatenate([zeros[: form.n_eq + form.n_ineq], h, g, zeros[form.m :]])
 
 
@@ -72,6 +77,8 @@ def pinned(form: StandardForm) -> Array:
 def equations(form: StandardForm, active: ActiveSet) -> Array:
     """The constraints that act as equations whatever their multipliers are."""
     is_equation = column(np.arange(len(active.held)), active.held) < form.n_eq
+    if active.roles is not None:
+        is_equation = is_equation | active.roles.is_zero
     return is_equation | (active.touching & partners(form, ~active.touching))
 
 
@@ -86,12 +93,15 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
 
     index = column(np.arange(len(slack)), slack)
     in_pair = (index >= form.n_eq + form.n_ineq) & (index < form.m)
+    if roles := find_roles(form, slack, force, margin):
+        in_pair = partners(form, jnp.ones_like(slack, bool))
+        slack, force = jnp.where(roles.is_free, jnp.inf, slack), jnp.where(roles.is_free, 0, force)
     pushing = jnp.where(in_pair, jnp.abs(force), force) > jnp.maximum(slack, margin)
     touching = pushing | (slack <= margin) | (index < form.n_eq)
     # However small a side's gradient is, the nearer side of a pair is active.
     touching |= in_pair & (slack <= partners(form, slack))
     biactive = touching & partners(form, touching)
-    active = ActiveSet(slack, force, margin, pushing, touching, biactive)
+    active = ActiveSet(slack, force, margin, pushing, touching, biactive, roles)
 
     # Equal bounds are one constraint, which is always held.
     twins = pinned(form)

@@ -53,7 +53,11 @@ def strictly_complementary(form: StandardForm, point: Iterate, local: Linearizat
     if form.m == form.n_eq and form.bounds.lower is None and form.bounds.upper is None:
         return jnp.ones_like(form.tol, bool)
     active = identify(form, point, local)
-    return ~jnp.any((active.touching & ~active.held) | _pulls(active), axis=0)
+    return _is_decided(active, ~jnp.any((active.touching & ~active.held) | _pulls(active), axis=0))
+
+
+def _is_decided(active: ActiveSet, smooth: Array) -> Array:
+    return smooth if active.roles is None else smooth & ~active.roles.is_undecided
 
 
 def _pulls(active: ActiveSet) -> Array:
@@ -89,7 +93,7 @@ def examine(form: StandardForm, point: Iterate, local: Linearization, success: A
     if form.m:  # distinct bounds never imply each other
         doubtful &= ~study.persists(study.confirmed.touching, success & smooth & doubtful)
     system = study.active.held, study.system.scales, study.scaling.stiffness
-    return Examined(study.finite, smooth & ~doubtful, *system)
+    return Examined(study.finite, _is_decided(study.active, smooth & ~doubtful), *system)
 
 
 def _generic(seed: int, shape: Any, dtype: Any) -> np.ndarray:
@@ -169,6 +173,8 @@ class Study:
         closes = stack_values(form, x, rows) > self._values / 2
         # One within the margin that does not touch already is the twin of an equal bound.
         touching = active.touching | (closes & (active.slack > active.margin))
+        if active.roles is not None:
+            touching &= ~active.roles.is_free
         fades = self._fading(stack_multipliers(y, slopes))
         wrong = _pulls(active)
         if form.bounds.vary:  # equal bounds may part, and then only a multiplier says which binds

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._algebra import join, reductions
+from degenjax._algebra import column, join, reductions
 from degenjax._derivatives._active import ActiveSet, blocks
+from degenjax._derivatives._roles import guides
 from degenjax._model._form import StandardForm
 from degenjax._model._linearization import Linearization
 
@@ -43,5 +44,8 @@ class Scaling(NamedTuple):
 def load_scales(form: StandardForm, scaling: Scaling, held: Array) -> Array:
     """Factors for the equations that bring K to size one. Those that are left out have zero."""
     rows, at_lower, at_upper = blocks(form, held)
-    primal = jnp.where(at_lower | at_upper, 0, form.units.x / scaling.stiffness)
+    is_fixed = at_lower | at_upper
+    if form.traced.layout.guides:
+        is_fixed |= column(guides(form), is_fixed)
+    primal = jnp.where(is_fixed, 0, form.units.x / scaling.stiffness)
     return join([primal, jnp.where(rows, scaling.unit[: form.m], 0)])

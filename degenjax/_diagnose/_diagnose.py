@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from degenjax._diagnose._case import Case
 from degenjax._diagnose._conflict import Conflict, find_conflict
 from degenjax._diagnose._degeneracy import describe_degeneracy
 from degenjax._diagnose._kinks import describe_kinks
@@ -48,22 +49,24 @@ def diagnose(
     if solution.success and solution.differentiable:
         return Diagnosis(status)
     with np.errstate(all="ignore"):
-        site = Site(problem, solution, params)
+        case = Case(problem, solution, params, names)
+        site, labels = case.near
         site.allow(0.75 * time_limit)
-        labels = Names(site.form, names)
         kinks = describe_kinks(site, labels, problem, solution, params)
         if solution.success:
-            reasons = [*kinks] or describe_degeneracy(site, labels) or [_NO_DEGENERACY]
-            return Diagnosis(status, reasons=(_NOT_DIFFERENTIABLE, *reasons))
+            reasons = [*kinks] or [*case.ties(), *describe_degeneracy(site, labels)]
+            return Diagnosis(status, reasons=(_NOT_DIFFERENTIABLE, *(reasons or [_NO_DEGENERACY])))
 
+        site, labels = case.whole
+        site.allow(0.75 * time_limit)
         reasons = list(_undefined(site, labels))
         conflict, feasible = (None, site.x) if site.is_feasible(site.x) else find_conflict(site)
         late = site.out_of_time
         site.allow(0.25 * time_limit)
         if conflict is not None:
-            found = _of_conflict(site, labels, status, conflict)
+            found = _of_conflict(case, status, conflict)
         elif ray := find_ray(site, feasible):
-            found = _of_ray(site, labels, status, ray)
+            found = _of_ray(case, status, ray)
         else:
             reasons += kinks
             found = Diagnosis(status, reasons=() if reasons else _no_cause(status, feasible, late))
@@ -91,8 +94,9 @@ def _check(problem: Any, solution: Any, params: Any, time_limit: Any) -> None:
         raise ValueError(f"`time_limit` must be a positive number, but it is {time_limit!r}.")
 
 
-def _of_conflict(site: Site, names: Names, status: Status, conflict: Conflict) -> Diagnosis:
-    members = (*names.of_rows(conflict.rows), *names.of_pairs(conflict.pairs))
+def _of_conflict(case: Case, status: Status, conflict: Conflict) -> Diagnosis:
+    site, names = case.whole
+    members = (*dict.fromkeys([*names.of_rows(conflict.rows), *names.of_pairs(conflict.pairs)]),)
     text = f"These {len(members)} constraints cannot hold together: {listing(members)}."
     if len(members) == 1:
         text = f"The constraint {members[0]} cannot hold."
@@ -107,7 +111,7 @@ def _of_conflict(site: Site, names: Names, status: Status, conflict: Conflict) -
         )
     reasons, shifts = [text], None
     if relaxation := find_relaxation(site):
-        shifts = site.shaped(site.x, relaxation.shifts)[1]
+        shifts = case.shifts(relaxation.x, relaxation.shifts)
         reasons.append(
             f"The least sum of shifts that {'makes' if relaxation.proved else 'was found to make'}"
             f" the problem feasible is {np.abs(relaxation.shifts).sum():.4g}, with "
@@ -116,15 +120,19 @@ def _of_conflict(site: Site, names: Names, status: Status, conflict: Conflict) -
     return Diagnosis(status, members, shifts, proved=conflict.proved, reasons=tuple(reasons))
 
 
-def _of_ray(site: Site, names: Names, status: Status, ray: Ray) -> Diagnosis:
+def _of_ray(case: Case, status: Status, ray: Ray) -> Diagnosis:
+    direction = ray.direction[: case.variables.size]
+    direction = (direction / np.abs(direction).max()).astype(case.dtype)
     text = (
         "The objective improves without limit, and the constraints keep holding, in the direction "
-        f"{largest(names.x, ray.direction[: len(names.x)])}. Add a bound or a constraint that "
+        f"{largest(case.whole[1].x, direction)}. Add a bound or a constraint that "
         "stops it."
     )
     if not ray.proved:
         text += f" This was sampled, out to 1e{DECADES} times the size of the variables."
-    return Diagnosis(status, ray=site.shaped(ray.direction)[0], proved=ray.proved, reasons=(text,))
+    return Diagnosis(
+        status, ray=case.variables.unflatten(direction + 0), proved=ray.proved, reasons=(text,)
+    )
 
 
 def _undefined(site: Site, names: Names) -> Iterator[str]:

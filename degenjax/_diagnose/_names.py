@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from degenjax._support._display import entry_names
+from degenjax._support._display import checked_names, entry_names
 
 _GROUPS_SHOWN = 12
 _SPELLED_OUT = 3
@@ -23,7 +23,7 @@ class Names:
     def __init__(self, form: Any, given: Mapping[str, Sequence[str]] | None) -> None:
         traced, layout = form.traced, form.traced.layout.boxes
         shapes = {"eq": traced.eq, "ineq": traced.ineq, "pairs": traced.g, "x": traced.variables}
-        known = _checked(given, {kind: shape.size for kind, shape in shapes.items()})
+        known = checked_names(given, {kind: shape.size for kind, shape in shapes.items()})
 
         def listed(kind: str, role: str) -> list[str]:
             if kind not in known:
@@ -54,16 +54,6 @@ class Names:
 
 def _marked(names: Sequence[str], marked: np.ndarray) -> list[str]:
     return list(dict.fromkeys(names[i] for i in np.flatnonzero(marked).tolist()))
-
-
-def _checked(names: Any, sizes: dict[str, int]) -> Mapping[str, Sequence[str]]:
-    if not isinstance(names, Mapping | None) or not set(names or ()) <= set(sizes):
-        raise TypeError(f"`names` must be a dict with keys among {list(sizes)}.")
-    given = {kind: value for kind, value in (names or {}).items() if value is not None}
-    for kind, value in given.items():
-        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != sizes[kind]:
-            raise ValueError(f"`names[{kind!r}]` must be a list of {sizes[kind]} names.")
-    return given
 
 
 def listing(names: Iterable[str]) -> str:

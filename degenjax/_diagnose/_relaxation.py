@@ -14,8 +14,9 @@ _GAP = 1e-6
 
 
 class Relaxation(NamedTuple):
-    """A shift for each constraint, and whether it is proved that no smaller sum would do."""
+    """The `shifts` with which `x` is feasible, and whether it is proved that their sum is least."""
 
+    x: np.ndarray
     shifts: np.ndarray
     proved: bool
 
@@ -30,10 +31,10 @@ def find_relaxation(site: Site) -> Relaxation | None:
     else:
         for within_bounds in (True, False):
             points.append(least_violation(site, points[-1], weights, None, within_bounds).x)
-    candidates = [shifts for x in points if np.isfinite(shifts := _shifts(site, x)).all()]
+    candidates = [(x, shifts) for x in points if np.isfinite(shifts := _shifts(site, x)).all()]
     if not candidates:
         return None
-    return Relaxation(min(candidates, key=lambda shifts: weights @ np.abs(shifts)), proved)
+    return Relaxation(*min(candidates, key=lambda found: weights @ np.abs(found[1])), proved)
 
 
 def _branch_and_bound(site: Site, weights: np.ndarray) -> tuple[list[np.ndarray], bool]:

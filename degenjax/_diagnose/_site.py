@@ -50,8 +50,9 @@ class Site:
         self.y = np.concatenate([*map(_floats, (point.y, point.z_lower, point.z_upper))])
         self.tol, self.eps = float(form.tol), float(np.finfo(form.dtype).eps)
         self.sizes, self.objective_size = np.ones(form.n), 1.0
-        if evidence is not None and np.shape(evidence.x_sizes) == (form.n,):
-            self.sizes = np.nan_to_num(_floats(evidence.x_sizes), nan=1, posinf=1)
+        if evidence is not None:  # A restatement may have other auxiliary variables.
+            sizes = np.nan_to_num(_floats(evidence.x_sizes), nan=1, posinf=1)[: form.n]
+            self.sizes[: sizes.size] = sizes
             self.objective_size = float(evidence.objective_size)
 
         self.exists = np.r_[np.ones(form.m, bool), np.isfinite(np.r_[self.lower, self.upper])]

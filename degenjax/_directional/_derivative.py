@@ -60,6 +60,7 @@ def directional_derivative(
 
     zero = jnp.zeros_like(solution.objective)
     form = StandardForm.of(problem, solution.x, moved(zero)).replace(sparse=None)
+    form._require_plain("`directional_derivative`")
     numeric = [rate for leaf, rate in zip(leaves, rates, strict=True) if is_numeric(leaf)]
     data_rates = {i: numeric[place] for i, place in enumerate(form.traced.read)}
     bends = jax.jvp(bound_rates, (zero,), (zero + 1,)) if form.bounds.vary else None

@@ -141,6 +141,7 @@ class Job(Record):
         max_steps: The step limit. A negative one marks a member that only fills up a batch.
         member: The number of this start among those of one problem, or None.
         settings: The method's options as numbers, or None.
+        branch: Marks the sides of the pairs, as `[G; H]`, that the first run pins, or is None.
     """
 
     start: Iterate
@@ -148,6 +149,7 @@ class Job(Record):
     max_steps: Any
     member: Any
     settings: Any
+    branch: Any = None
 
 
 class Outcome(Record):

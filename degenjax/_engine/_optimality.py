@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._algebra import max_norm, reductions
+from degenjax._algebra import join, max_norm, reductions, split
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization
 from degenjax._model._units import scatter
+from degenjax._reformulations import Pairs
 from degenjax._solution import Stationarity
 from degenjax._support._pytree import Record
 
@@ -143,7 +144,10 @@ def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:
 
 def _violations(form: StandardForm, rows: Array) -> Array:
     eq, ineq, minus_g, minus_h = form.split(rows)
-    return jnp.abs(jnp.concatenate([eq, jnp.maximum(ineq, 0), jnp.maximum(minus_g, minus_h)]))
+    gaps = jnp.maximum(minus_g, minus_h)
+    if choices := form._choices:
+        gaps = choices.unless_plain(choices.error(Pairs(-minus_g, -minus_h)), gaps)
+    return jnp.abs(jnp.concatenate([eq, jnp.maximum(ineq, 0), gaps]))
 
 
 def forces(iterate: Iterate, local: Linearization, sticks: Yardsticks) -> Array:
@@ -173,7 +177,14 @@ def assess(
     slackness = jnp.minimum(
         -jnp.concatenate([ineq, minus_g, minus_h]), jnp.concatenate([mu, jnp.abs(g), jnp.abs(h)])
     )
-    biactive = jnp.minimum(minus_g, minus_h) >= -form.tol
+    weaknesses = jnp.where(jnp.minimum(minus_g, minus_h) >= -form.tol, _weakness(g, h, form.tol), 0)
+    if choices := form._choices:
+        pairs, (own, *sides) = (
+            Pairs(-minus_g, -minus_h, g, h),
+            split(slackness, [len(mu), len(mu) + len(g)]),
+        )
+        slackness = join([own, *(choices.unless_plain(choices.error(pairs), s) for s in sides)])
+        weaknesses = choices.unless_plain(choices.weakness(pairs, form.tol), weaknesses)
     *largest, weakness, row_sum, entry_sum = reductions(
         [
             _violations(form, local.rows),
@@ -182,7 +193,7 @@ def assess(
             outside / sticks.x,
             functools.reduce(jnp.maximum, errors),
             jnp.abs(slackness),
-            jnp.where(biactive, _weakness(g, h, form.tol), 0),
+            weaknesses,
         ],
         # A sum passes NaN on, which a vectorized maximum need not do.
         [0 * (local.rows + iterate.y), 0 * (errors[0] + sticks.slopes + x)],

@@ -1,5 +1,7 @@
 """All constraints in one scaled vector, so that a method knows only equations and inequalities."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,8 +20,12 @@ class Constraints:
 
     Attributes:
         pinned: Marks the sides of the pairs, as `[G; H]`, that are equations. Such a pair needs
-            no product, and if every pair has one, the problem is a *branch*.
+            no product, and if every pair has one, the problem is a *branch*. An either-or
+            constraint reads these marks as its first and its second branch.
+        is_loose: Marks the sides that are no constraints of their own, or is None.
     """
+
+    is_loose: Array | None = None
 
     def __init__(self, form: StandardForm, units: Units, pinned: Array) -> None:
         self.form, self.units, self.pinned, self.bounds = form, units, pinned, BoundRows(form)
@@ -32,7 +38,21 @@ class Constraints:
         plain = form.n_eq + form.n_ineq
         self.is_side = (index >= plain) & (index < form.m)
         is_eq = jnp.broadcast_to(index[:plain] < form.n_eq, (plain, *units.x.shape[1:]))
-        self.is_inequality = ~join([is_eq, pinned, jnp.zeros_like(pins_g), self.bounds.is_equation])
+        is_zero = pinned
+        if form._choices:
+            is_zero, is_free = form._choices.roles(pins_g, pins_h)
+            no = jnp.zeros_like(is_eq), jnp.zeros_like(pins_g), jnp.zeros_like(self.bounds.present)
+            is_zero, self.is_loose = is_zero | is_free, join([no[0], is_free, *no[1:]])
+        self.is_inequality = ~join(
+            [is_eq, is_zero, jnp.zeros_like(pins_g), self.bounds.is_equation]
+        )
+
+    def unless_loose(self, stack: Array, otherwise: Any = 0) -> Array:
+        return stack if self.is_loose is None else jnp.where(self.is_loose, otherwise, stack)
+
+    def signed(self, products: Array) -> Array:
+        """Anything indexed by product, with the sign that G·H has in its row."""
+        return self.form._choices.signed(products) if self.form._choices else products
 
     def parts(self, stack: Array) -> list[Array]:
         """The rows, the products, and the bounds."""
@@ -44,23 +64,29 @@ class Constraints:
         return jnp.where(self.is_relaxed, minus_g, 0), jnp.where(self.is_relaxed, minus_h, 0)
 
     def values(self, x: Array, rows: Array, tau: Array) -> Array:
-        """The stack, from the rows of the standard form."""
+        """The stack, from the rows of the standard form. A loose side is an equation that holds."""
+        return self.unless_loose(self.readings(x, rows, tau))
+
+    def readings(self, x: Array, rows: Array, tau: Array) -> Array:
+        """The same, with the true values of loose sides."""
         rows, bounds = rows / self.units.rows, self.bounds
         minus_g, minus_h = self.sides(rows)
-        products = jnp.where(self.is_relaxed, minus_g * minus_h - tau, -1)
+        products = jnp.where(self.is_relaxed, self.signed(minus_g * minus_h) - tau, -1)
         beyond = bounds.sign * (bounds.of(x) - bounds.limit) / bounds.of(self.units.x)
         return join([rows, products, bounds.masked(beyond, -1)])
 
     def on_rows(self, rows: Array, dual: Array) -> Array:
         """The forces on the scaled `rows`, with those of the products moved onto their sides."""
         own, products, _ = self.parts(dual)
+        products = self.signed(products)
         (minus_g, minus_h), (eq, ineq, g, h) = self.sides(rows), self.form.split(own)
         return join([eq, ineq, g + products * minus_h, h + products * minus_g])
 
     def normal_forces(self, rows: Array, forces: Array) -> Array:
         """The duals of the products that come closest to these `forces` on their sides."""
         (minus_g, minus_h), (on_g, on_h) = self.sides(rows), self.sides(forces)
-        return (on_g * minus_h + on_h * minus_g) / (minus_g**2 + minus_h**2)
+        squares = jnp.maximum(minus_g**2 + minus_h**2, jnp.finfo(rows.dtype).tiny)
+        return self.signed(on_g * minus_h + on_h * minus_g) / squares
 
     def iterate(self, x: Array, rows: Array, dual: Array) -> Iterate:
         """A point and its duals, in the user's terms."""
@@ -108,5 +134,5 @@ class Model:
         """That of the stack along `dx`, to first order, from that of the rows."""
         stack, bounds = self.stack, self.stack.bounds
         (minus_g, minus_h), (d_g, d_h) = stack.sides(self.rows), stack.sides(of_rows)
-        products = minus_h * d_g + minus_g * d_h
+        products = stack.signed(minus_h * d_g + minus_g * d_h)
         return join([of_rows, products, bounds.masked(bounds.sign * bounds.of(dx))])

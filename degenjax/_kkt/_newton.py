@@ -77,12 +77,14 @@ class Newton:
         own, products, bounds = stack.parts(self.weights)
         (minus_g, minus_h), (eq, ineq, g, h) = stack.sides(model.rows), form.split(own)
         # A product alone gives its sides a singular block, from which a pivot may be taken.
-        self._is_alone = (products > 0) & (g + h == 0)
+        self._is_alone = (products > 0) & (g + h == 0) & stack.is_relaxed
         g, h = g + products * minus_h**2, h + products * minus_g**2
         if not self._system.condenses_all:
             eps = float(jnp.finfo(form.dtype).eps)
             g, h = (jnp.where(self._is_alone, (1 + 16 * eps) * a + eps**0.5, a) for a in (g, h))
-        self._curvature = jnp.where(stack.is_relaxed & request.curved, request.curvature, 0)
+        self._curvature = jnp.where(
+            stack.is_relaxed & request.curved, stack.signed(request.curvature), 0
+        )
         coupling = self._curvature + products * minus_g * minus_h
         hessian = model.hessian.replace(values=jnp.where(request.curved, model.hessian.values, 0))
         diagonal = sum(stack.bounds.sides(stack.bounds.masked(bounds))) + request.damping

@@ -18,7 +18,7 @@ from degenjax._model._linearization import Linearization, linearize_densely
 from degenjax._model._structure import Structure
 from degenjax._model._tracing import Traced, trace
 from degenjax._problem import Problem
-from degenjax._reformulations import Rows, Sides
+from degenjax._reformulations import Choices, Rows, Sides
 from degenjax._solution import Multipliers
 from degenjax._support._internals import any_traced
 from degenjax._support._pytree import Record, static
@@ -141,6 +141,22 @@ class StandardForm(Record):
     @property
     def m(self) -> int:
         return self.n_eq + self.n_ineq + 2 * self.n_pairs
+
+    @property
+    def _choices(self) -> Choices | None:
+        return self.traced.layout.choices
+
+    @property
+    def _is_plain(self) -> bool:
+        return self._choices is None
+
+    def _require_plain(self, user: str) -> None:
+        """For what knows only rows, bounds and plain pairs."""
+        if not self._is_plain:
+            raise ValueError(
+                f"{user} cannot take Vanishing, Switching or Cardinality constraints. They work "
+                "with the default method, `sweep`, `jax.grad`, `certify` and `diagnose`."
+            )
 
     @property
     def lower(self) -> Array:

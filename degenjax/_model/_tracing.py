@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._groups import Box, Group
+from degenjax._groups import Box, Cardinality, Group
 from degenjax._model._hoisting import Hoisted
 from degenjax._model._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._model._limits import has_no_limit
@@ -131,7 +131,7 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         supply = iter(numbers)
         given = jax.tree.map(lambda leaf: next(supply) if is_numeric(leaf) else leaf, params)
         args = (variables.unflatten(x),) + (() if params is None else (given,))
-        parts = [_value(function, name, args) for function in functions]
+        parts = [value_of(function, name, args) for function in functions]
         values.append(jax.tree.map(lambda a: np.broadcast_to(0, np.shape(a)), parts))
         return varying(flatten(parts, dtype))
 
@@ -230,7 +230,8 @@ def _check_sizes(objective: Any, g: list[Any], h: list[Any]) -> None:
             )
 
 
-def _value(function: Any, name: str, args: tuple[Any, ...]) -> Any:
+def value_of(function: Any, name: str, args: tuple[Any, ...]) -> Any:
+    """What a user's function returns, which must be real numbers. None if there is none."""
     if function is None:
         return None
     value = call(function, name, *args)
@@ -254,7 +255,10 @@ def _side_shapes(values: list[Any], problem: Problem) -> Shapes:
 def _spec(group: Group, value: Any) -> Spec:
     """`value` is that of its G."""
     shapes = Shapes.of_value(value)
-    assert isinstance(group, Box)
+    if isinstance(group, Cardinality):
+        return Spec(Cardinality, shapes.size, int(group.most))
+    if not isinstance(group, Box):
+        return Spec(type(group), shapes.size)
     limits = np.stack([_spread(np, limit, shapes) for limit in group._limits()])
     return Spec(Box, shapes.size, limits.tobytes())
 

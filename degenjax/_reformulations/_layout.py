@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from degenjax._algebra import join, pick, split
-from degenjax._groups import Box
+from degenjax._groups import Box, Cardinality, Switching, Vanishing
 from degenjax._reformulations._boxes import Boxes
+from degenjax._reformulations._either_or import EitherOr
 from degenjax._reformulations._part import NONE, Part, Rows, Sides, Spec
 
 
@@ -16,6 +17,9 @@ class Layout(Part):
     """Each `Part` gets the entries of its kinds. Those of `boxes` come last in every block.
 
     Attributes:
+        choices: The rules of the pairs, or None if all are plain.
+        guides: How many of the first auxiliary variables only guide relaxed problems. So do all
+            added inequalities.
         reads_values: Whether `auxiliary` and `from_user` depend on their `Sides`.
     """
 
@@ -27,12 +31,18 @@ class Layout(Part):
             places = [i for i, spec in enumerate(specs) if spec.kind in kinds]
             return [specs[i] for i in places], np.flatnonzero(np.isin(owners, places))
 
+        self._parts: list[tuple[Part, np.ndarray]] = []
+        own, entries = of_kinds(Vanishing, Switching, Cardinality)
+        if either_or := (EitherOr(own) if entries.size else None):
+            self._parts.append((either_or, entries))
         own, entries = of_kinds(Box)
         self.boxes = Boxes(own)
-        self._parts: list[tuple[Part, np.ndarray]] = [(self.boxes, entries)]
+        self._parts.append((self.boxes, entries))
         origins = ([entries[rows] for rows in part.origins] for part, entries in self._parts)
         self.origins = Rows(*(np.r_[NONE, *block] for block in zip(*origins, strict=True)))
         self.auxiliaries = sum(part.auxiliaries for part, _ in self._parts)
+        self.choices = either_or.choices(len(self.origins.g)) if either_or else None
+        self.guides = either_or.auxiliaries if either_or else 0
         self.reads_values = bool(self.auxiliaries or self.boxes.moving.size)
 
     def _own(self, entries: np.ndarray, *vectors: Array) -> list[Array]:

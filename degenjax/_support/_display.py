@@ -1,5 +1,6 @@
 """How reports show the entries of a pytree."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +14,19 @@ def entry_names(kind: str, tree: Any) -> list[str]:
         for path, leaf in jax.tree.leaves_with_path(tree)
         for index in np.ndindex(np.shape(leaf))
     ]
+
+
+def checked_names(names: Any, sizes: dict[str, int]) -> Mapping[str, Sequence[str]]:
+    """The lists of a user's `names`, whose kinds have these `sizes`."""
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping) or not set(names) <= set(sizes):
+        raise TypeError(f"`names` must be a dict with keys among {list(sizes)}.")
+    given = {kind: value for kind, value in names.items() if value is not None}
+    for kind, value in given.items():
+        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != sizes[kind]:
+            raise ValueError(f"`names[{kind!r}]` must be a list of {sizes[kind]} names.")
+    return given
 
 
 def without_noise(values: Any, sizes: np.ndarray, digits: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from degenjax._solution import Solution
 from degenjax._solve import Task, solve_task
 from degenjax._support._pytree import Record
+from degenjax._sweep._swaps import run_with_swaps
 
 # The most starts in a chunk, and the most entries in all their Jacobians and Hessians.
 _CPU_LIMITS = 4096, 2**22
@@ -44,6 +45,8 @@ def _solve_lane(task: Task, lane: Lanes, wanted: Array) -> Solution:
     if lane.limits is not None:
         form = form.replace(bounds=lane.limits[0], scale=lane.limits[1])
     task = task.replace(form=form, max_steps=jnp.where(wanted, task.max_steps, -1))
+    if form._choices and form._choices.quotas:
+        return solve_task(task, lane.start, lane.multipliers, lane.number, run_with_swaps)
     return solve_task(task, lane.start, lane.multipliers, lane.number)
 
 

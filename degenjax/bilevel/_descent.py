@@ -140,6 +140,8 @@ def descend(
     limits = shaped_limits(flat_bounds(problem.bounds, u0, params), u0)
     lower, compiled = _compiled(problem, optimizer, int(steps))
     task = make_task(lower, x0, lower_params(u0, params), method, tol, max_steps)
+    if kappa is not None:
+        task.form._require_plain("`descend` with `kappa`")
     options = {"tol": task.form.tol, "max_steps": task.max_steps}
     kappas = _kappas(kappa, int(steps) + 1, task.form.dtype)
     return compiled(task.method, options, u0, x0, multipliers, params, limits, kappas)

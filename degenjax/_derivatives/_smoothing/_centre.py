@@ -133,10 +133,7 @@ def _step(
 ) -> tuple[Barrier, Array]:
     """The next state, and the `movement` of the full step."""
     interior, nothing = _Held(_SETTINGS, model, state), jnp.zeros_like(state.dual)
-    request = interior.request(nothing)
-    request = request.replace(
-        compliance=jnp.where(path.is_loose, jnp.inf, request.compliance), give=path.give(model)
-    )
+    request = interior.request(nothing).replace(give=path.give(model))
     yes = jnp.ones_like(wanted)
     step, aim, reach, shift, _ = find_direction(
         _SETTINGS, interior, request, nothing, nothing, yes, wanted

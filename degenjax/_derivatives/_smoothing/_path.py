@@ -20,10 +20,9 @@ class Path(Constraints):
 
     Equal limits of a `Box` leave no interior. Its first pair becomes G = 0, and its second, H = 0,
     holds the auxiliary variable.
-
-    Attributes:
-        is_loose: Marks the sides that are no constraints of their own.
     """
+
+    is_loose: Array
 
     def __init__(self, form: StandardForm, units: Units, kappa: Array) -> None:
         closed, pins = form.traced.layout.boxes.closed, np.zeros((2, form.n_pairs), bool)
@@ -48,8 +47,7 @@ class Path(Constraints):
         point = self.iterate(x, self.form.evaluate(x)[1], dual)
         gradient, rows = lagrange_system(self.form.evaluate, x, point.y)
         gradient = (gradient - point.z_lower + point.z_upper) * self.units.x / self.units.objective
-        values = super().values(x, rows, self.tau) + self.slack(dual)
-        return gradient, jnp.where(self.is_loose, 0, values)
+        return gradient, super().values(x, rows, self.tau) + self.slack(dual)
 
     def slack(self, dual: Array) -> Array:
         return jnp.where(self.is_inequality, self.mu / jnp.where(dual > 0, dual, 1), 0)
@@ -85,10 +83,9 @@ class PathNear(Path):
         # Both sides are off by as much, but the smaller shows it with less rounding.
         distance = jnp.where(minus_g > minus_h, off_g, off_h)
         products = -sum(self.sides(self.rows / self.units.rows)) * distance
-        values = self.on_products(
+        return self.on_products(
             jnp.where(self.is_relaxed, products, -1), super().values(x, rows, tau)
         )
-        return jnp.where(self.is_loose, 0, values)
 
     def model(self, point: Iterate, local: Linearization) -> Model:
         return Model(self, point, local.replace(rows=self.rows))

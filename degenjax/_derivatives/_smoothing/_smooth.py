@@ -80,6 +80,7 @@ def smooth(
         raise ValueError(f"`tol` must be a positive number, but it is {tol!r}.")
     x = as_floats(solution.x, "solution.x")
     form = StandardForm.of(problem, x, params, tol=tol)
+    form._require_plain("`smooth`")
     form = form.replace(sparse=None if sparse is None else bool(sparse))
     # The exact derivative is compiled only if it may be needed.
     may_vanish = is_traced(kappa) or bool(np.asarray(kappa, form.dtype) == 0)

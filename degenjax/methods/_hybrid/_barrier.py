@@ -135,7 +135,7 @@ class Interior:
         yes = jnp.ones_like(state.cautious)
         return Request(
             gradient=self.model.gradient + pull,
-            compliance=compliance,
+            compliance=stack.unless_loose(compliance, jnp.inf),
             give=jnp.where(stack.is_bound & stack.is_inequality, 0, give),
             damping=damping,
             curved=yes,

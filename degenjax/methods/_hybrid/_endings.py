@@ -102,7 +102,7 @@ def is_ray(model: Model, direction: Array) -> Array:
     terms = jnp.abs(model.change(ray, abs(model.jacobian) @ jnp.abs(ray)))
     ahead = jnp.where(stack.is_inequality, change, jnp.abs(change)) > noise * terms
     blocked, slope, slopes, bend, bends = reductions(
-        [ahead & ~stack.is_product],
+        [stack.unless_loose(ahead & ~stack.is_product, False)],
         [
             model.slope * ray,
             jnp.abs(model.slope * ray),

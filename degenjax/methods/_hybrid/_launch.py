@@ -34,6 +34,10 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
     attempt = jnp.where(starts & (job.warm | (settings.nearby > 0)), AT_START, plan.attempt)
     first = first_parameters(form, settings, attempt, job.member)
     mu, tau = select(starts, first, (barrier.mu, barrier.tau))
+    pinned = plan.pinned & ~starts
+    if job.branch is not None:  # If it pins every pair, no τ is left to follow.
+        pinned |= starts & job.branch
+        tau = jnp.where(starts & (job.branch.sum(0) == form.n_pairs), settings.handover, tau)
     depth = settings.bottomless * (units.objective + jnp.abs(run.found.objective))
     return run.replace(
         phase=jnp.where(starts & job.warm, Phase.LOCAL.value, run.phase),
@@ -43,7 +47,7 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
         plan=plan.replace(
             attempt=attempt,
             provisional=provisional,
-            pinned=plan.pinned & ~starts,
+            pinned=pinned,
             bottom=jnp.where(starts, -depth, plan.bottom),
         ),
     )
@@ -97,6 +101,7 @@ class Launch:
     def request(self, holds_touching: Array, give: Array) -> Request:
         """The forces that best balance the gradient, of the equations or of all that touches x."""
         held = jnp.where(holds_touching, self.touching, ~self.stack.is_inequality)
+        held = self.stack.unless_loose(held, False)
         one, no = jnp.ones_like(self.state.mu), jnp.zeros_like(holds_touching)
         compliance = jnp.where(held, 0, jnp.inf).astype(one.dtype)
         products = self.stack.parts(self.given)[1]
@@ -150,13 +155,15 @@ class Launch:
         (g, h), (room_g, room_h) = (stack.sides(stack.parts(a)[0]) for a in (self.given, slack))
         forces = jnp.maximum(-g / jnp.maximum(room_h, tiny), -h / jnp.maximum(room_g, tiny))
         own, _, bounds = stack.parts(self.given)
+        if choices := stack.form._choices:
+            forces = choices.unless_plain(stack.normal_forces(rows / stack.units.rows, own), forces)
         positive = jnp.maximum(join([own, jnp.minimum(forces, 1 / mu), bounds]), mu / slack)
         zero = jnp.zeros_like(mu)
         return Barrier(
             x=x,
             rows=rows,
             slack=slack,
-            dual=jnp.where(stack.is_inequality, positive, fitted),
+            dual=jnp.where(stack.is_inequality, positive, stack.unless_loose(fitted)),
             mu=mu,
             tau=tau,
             handover=jnp.where(plan.restoring, 0, jnp.maximum(settings.handover, _coarsest(stack))),

@@ -20,6 +20,7 @@ from degenjax._algebra import join, reductions, split
 from degenjax._engine._optimality import Assessment
 from degenjax._kkt import Direction, Model, Request
 from degenjax._model._form import Iterate
+from degenjax._reformulations import Kind, Pairs
 from degenjax._solution import Stationarity, StepKind
 from degenjax._support._pytree import select
 from degenjax.methods._hybrid._settings import Settings
@@ -63,7 +64,7 @@ class Attempt:
         )
         self.state = select(first, fresh, state)
         self.dual = stack.duals(point)
-        self.values = stack.values(point.x, model.rows * stack.units.rows, zero)
+        self.values = stack.readings(point.x, model.rows * stack.units.rows, zero)
         self.active, self.g_is_zero = self._identify()
         self.held = jnp.where(self.active, self.values, 0)
         self.violation, slope, self.largest_dual, changed, self.size = reductions(
@@ -98,8 +99,17 @@ class Attempt:
         pins_g = split(stack.pinned, [form.n_pairs])[0]
         nearer = jnp.where(stack.is_relaxed, minus_g >= minus_h, pins_g)
         g_is_zero = jnp.where(self.first, nearer, jnp.where(had_g & had_h, g >= h, state.g_is_zero))
-        pairs = holds_g | g_is_zero, holds_h | ~g_is_zero, jnp.zeros_like(g_is_zero)
-        return join([jnp.ones_like(eq), ineq, *pairs, at_bound]), g_is_zero
+        sides = join([holds_g | g_is_zero, holds_h | ~g_is_zero])
+        if choices := form._choices:
+            pairs = Pairs(-minus_g, -minus_h, g, h)
+            first = jnp.where(stack.is_relaxed, choices.choose(pairs), pins_g)
+            # A vanishing constraint goes when H is pressed to zero too, and is back once it holds.
+            later = jnp.where(state.g_is_zero, pairs.b <= form.tol, had_g & had_h & (h > 0))
+            later = jnp.where(choices.are(g, Kind.VANISHING), later, state.g_is_zero)
+            g_is_zero = choices.unless_plain(jnp.where(self.first, first, later), g_is_zero)
+            is_zero, is_free = choices.roles(g_is_zero, ~g_is_zero)
+            sides = is_zero | (join([holds_g, holds_h]) & ~is_free)
+        return join([jnp.ones_like(eq), ineq, sides, jnp.zeros_like(pins_g), at_bound]), g_is_zero
 
     def request(self, give: Array) -> tuple[Request, Array, Array]:
         """The system, its residual, and the part of the duals' step that is known."""

@@ -11,6 +11,7 @@ from degenjax._engine._method import Job
 from degenjax._kkt import Model
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._units import scatter
+from degenjax._reformulations import Pairs
 from degenjax._solution import Stationarity, Status, StepKind
 from degenjax._support._loops import computed_once, if_any
 from degenjax._support._pytree import select
@@ -206,6 +207,10 @@ def _branch(model: Model, run: Run, point: Iterate, solved: Array) -> Array:
     *_, g, h = form.split(point.y * units.rows)
     biactive = solved & (jnp.minimum(minus_g, minus_h) >= -100 * form.tol)
     g_is_zero = jnp.where(biactive, g >= h, minus_g >= minus_h)
+    if choices := form._choices:
+        forces = (force / units.objective for force in (g, h))
+        released = choices.released(Pairs(-minus_g, -minus_h, *forces), 100 * form.tol)
+        g_is_zero = choices.unless_plain(released, g_is_zero)
     return join([g_is_zero, ~g_is_zero])
 
 

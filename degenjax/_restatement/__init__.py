@@ -1,0 +1,7 @@
+"""Problems with either-or constraints as plain ones, for the tools that run on the host."""
+
+from degenjax._restatement._face import MOST_FACES, Face, undecided
+from degenjax._restatement._lifted import Lifted
+from degenjax._restatement._source import Source
+
+__all__ = ["MOST_FACES", "Face", "Lifted", "Source", "undecided"]
