@@ -10,7 +10,7 @@ if "jax" in sys.modules:
     importlib.import_module("jax.extend")
 
 # Each name is imported at its first use, so that a program pays only for what it needs.
-_SUBMODULES = ("bilevel", "methods", "plot", "problems")
+_SUBMODULES = ("bilevel", "games", "methods", "plot", "problems")
 _EXPORTS = {
     "_certify": ("Certificate", "certify"),
     "_certify._diagnostics": ("Rate", "convergence_rate", "criticality"),
@@ -28,7 +28,7 @@ _EXPORTS = {
 }
 
 if typing.TYPE_CHECKING:
-    from degenjax import bilevel, methods, plot, problems
+    from degenjax import bilevel, games, methods, plot, problems
     from degenjax._certify import Certificate, certify
     from degenjax._certify._diagnostics import Rate, convergence_rate, criticality
     from degenjax._derivatives._smoothing import smooth
@@ -82,6 +82,7 @@ __all__ = [
     "criticality",
     "diagnose",
     "directional_derivative",
+    "games",
     "methods",
     "minimize",
     "plot",
