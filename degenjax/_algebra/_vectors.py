@@ -19,7 +19,8 @@ def reductions(largest: Sequence[Array] = (), sums: Sequence[Array] = ()) -> lis
 
     They are padded to one length and reduced together, which takes one kernel.
     """
-    dtype, length = jnp.result_type(*largest, *sums), max(map(len, (*largest, *sums)))
+    # XLA leaves out the initial zero where there is only one entry.
+    dtype, length = jnp.result_type(*largest, *sums), max(2, *map(len, (*largest, *sums)))
     zero = np.zeros((), dtype)
 
     def padded(vector: Array) -> Array:
