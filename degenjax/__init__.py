@@ -19,7 +19,7 @@ _EXPORTS = {
     "_directional._derivative": ("directional_derivative",),
     "_frontends._ampl": ("NlModel", "read_nl"),
     "_frontends._minimize": ("minimize",),
-    "_groups": ("Box", "Cardinality", "Switching", "Vanishing"),
+    "_groups": ("Box", "Cardinality", "Cones", "Switching", "Vanishing"),
     "_problem": ("Problem",),
     "_solution": ("History", "Multipliers", "Solution", "Stationarity", "Status", "StepKind"),
     "_solve": ("solve",),
@@ -36,7 +36,7 @@ if typing.TYPE_CHECKING:
     from degenjax._directional._derivative import directional_derivative
     from degenjax._frontends._ampl import NlModel, read_nl
     from degenjax._frontends._minimize import minimize
-    from degenjax._groups import Box, Cardinality, Switching, Vanishing
+    from degenjax._groups import Box, Cardinality, Cones, Switching, Vanishing
     from degenjax._problem import Problem
     from degenjax._solution import History, Multipliers, Solution, Stationarity, Status, StepKind
     from degenjax._solve import solve
@@ -62,6 +62,7 @@ __all__ = [
     "Box",
     "Cardinality",
     "Certificate",
+    "Cones",
     "Diagnosis",
     "History",
     "Minimum",

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from degenjax._support._display import entry_names
+from degenjax._support._display import cone_names, entry_names
 from degenjax._support._pytree import Record, static
 
 _SHOWN = 3
@@ -22,7 +22,7 @@ CONFLICT = (
 RAY = "The variables seem to run off along a ray. `diagnose` checks that, and gives its direction."
 KINK = (
     "Slopes that will not balance are typical of a kink, as of abs, max or a norm at zero. Restate "
-    "abs(u) as a variable t with -t <= u <= t, and norm(u) <= t as u @ u <= t**2 with t >= 0. "
+    "abs(u) as a variable t with -t <= u <= t, and norm(u) <= t as (t, u) in `cones`. "
     "`diagnose` finds kinks."
 )
 
@@ -98,7 +98,8 @@ def _flat(x: Any) -> np.ndarray:
 
 def _default_names(multipliers: Any) -> dict[str, list[str]]:
     fields = {"x": "lower", "eq": "eq", "ineq": "ineq", "pairs": "h"}
-    return {kind: entry_names(kind, getattr(multipliers, of)) for kind, of in fields.items()}
+    names = {kind: entry_names(kind, getattr(multipliers, of)) for kind, of in fields.items()}
+    return names | {"cones": cone_names(multipliers.cones)}
 
 
 def _slope_errors(evidence: Evidence) -> np.ndarray:
@@ -116,7 +117,7 @@ def _violations(
     free, paired = evidence.boxes or ((), range(len(names["pairs"])))
     labels = [*names["eq"], *(names["pairs"][i] for i in free)]
     equations = len(labels)
-    labels += [*names["ineq"], *(names["pairs"][i] for i in paired)]
+    labels += [*names["ineq"], *names.get("cones", ()), *(names["pairs"][i] for i in paired)]
 
     # A pair is judged by its smaller side, min(G, H).
     index, first = np.arange(len(labels)), len(labels) - len(paired)

@@ -171,3 +171,18 @@ class Cardinality(Group):
 
     def _key(self) -> tuple[Any, ...]:
         return *super()._key(), int(self.most)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cones(Group):
+    """Each vector (t, u) along a last axis of G and of H has ‖u‖ <= t, and G·H = 0.
+
+    Coulomb friction has `G = (μ · normal force, friction force)` and `H = (ψ, sliding velocity)`,
+    with ψ a variable.
+    """
+
+    G: Function
+    H: Function
+
+    def _sides(self) -> tuple[Function, Function]:
+        return self.G, self.H

@@ -14,9 +14,9 @@ Complementarity = Group | Sequence[Function] | Sequence[Group | Sequence[Functio
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimize `objective` subject to equalities, inequalities, bounds and pairs.
+    """Minimize `objective` subject to equalities, inequalities, bounds, pairs and cones.
 
-        eq = 0,    ineq <= 0,    lower <= x <= upper,    0 <= G ⊥ H >= 0
+        eq = 0,    ineq <= 0,    lower <= x <= upper,    0 <= G ⊥ H >= 0,    ‖u‖ <= t
 
     Every function is plain JAX: `fn(x)`, or `fn(x, params)` when parameters are passed. A
     constraint may return a scalar, an array, a list or any pytree.
@@ -25,13 +25,15 @@ class Problem:
         objective: Returns a scalar. With None, any feasible point is a solution.
         eq: Returns values that must be zero.
         ineq: Returns values that must not be positive.
-        complementarity: `(G, H)`, a `Box`, `Vanishing`, `Switching`, `Cardinality`, or a list
-            of these.
+        complementarity: `(G, H)`, a `Box`, `Vanishing`, `Switching`, `Cardinality`, `Cones`, or
+            a list of these.
         bounds: `(lower, upper)`. Each broadcasts against `x`, and may be infinite or None. The
             whole tuple, or either side, may be a function of `params`. Here, in a `Box` and
             in `ineq`, a limit of 1e19 or more counts as none.
         scale: Typical sizes of the variables, which broadcast against `x`, or a function of
             `params` that gives them. Sizes that are None are estimated.
+        cones: Returns an array or a pytree, in which each vector (t, u) along a last axis must
+            have ‖u‖ <= t.
     """
 
     objective: Function | None
@@ -40,9 +42,10 @@ class Problem:
     complementarity: Complementarity | None = None
     bounds: Any = None
     scale: Any = None
+    cones: Function | None = None
 
     def __post_init__(self) -> None:
-        for name in ("objective", "eq", "ineq"):
+        for name in ("objective", "eq", "ineq", "cones"):
             if getattr(self, name) is not None:
                 require_function(getattr(self, name), name)
         groups(self)
@@ -74,8 +77,8 @@ def groups(problem: Problem) -> tuple[Group, ...]:
     given: Any = problem.complementarity if has_groups(problem) else [problem.complementarity]
     if not all(isinstance(group, Group) or _is_pair(group) for group in given):
         raise TypeError(
-            "`complementarity` must be (G, H), a Box, or a list of these. Vanishing, Switching "
-            "and Cardinality may stand wherever a Box does."
+            "`complementarity` must be (G, H), a Box, or a list of these. Vanishing, Switching, "
+            "Cardinality and Cones may stand wherever a Box does."
         )
     return tuple(group if isinstance(group, Group) else Box(*group) for group in given)
 
@@ -85,7 +88,7 @@ class Functions:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = dataclasses.replace(problem, bounds=None, scale=None)
-        plain = problem.objective, problem.eq, problem.ineq
+        plain = problem.objective, problem.eq, problem.ineq, problem.cones
         self._key = (*map(hashable, plain), groups(problem), has_groups(problem))
 
     def __eq__(self, other: object) -> bool:

@@ -92,10 +92,10 @@ class StepKind(enum.IntEnum):
 
 
 class Multipliers(Record):
-    """Multipliers of `f + eq·λ + ineq·μ − G·g − H·h − (x − lower)·l − (upper − x)·u`.
+    """Multipliers of `f + eq·λ + ineq·μ − G·g − H·h − (x − lower)·l − (upper − x)·u − cones·z`.
 
     Each field is shaped like the value of its constraint, and `lower` and `upper` like `x`. In
-    a warm start, a field left at None counts as zero.
+    a warm start, a field left at None counts as zero. `cones` is None in a problem with none.
     """
 
     eq: Any = None
@@ -104,6 +104,7 @@ class Multipliers(Record):
     h: Any = None
     lower: Any = None
     upper: Any = None
+    cones: Any = None
 
 
 class History(Record):

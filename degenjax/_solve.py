@@ -10,19 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from degenjax._algebra import join
-from degenjax._derivatives import differentiate
+from degenjax._derivatives import differentiate, has_kinks
 from degenjax._engine import _driver
+from degenjax._engine._evidence import gather_evidence
 from degenjax._engine._method import Job, Outcome, WindowMethod
 from degenjax._engine._notice import announcing
 from degenjax._engine._steering import Burst, Progress, steer
-from degenjax._faults import Evidence
 from degenjax._model._compiling import PROGRAMS_KEPT
 from degenjax._model._form import StandardForm
 from degenjax._model._inputs import NUMERIC, as_floats
 from degenjax._problem import Problem, require_problem
-from degenjax._reformulations import Pairs
-from degenjax._solution import History, Multipliers, Solution, Status
+from degenjax._solution import History, Multipliers, Solution, Stationarity, Status
 from degenjax._support._internals import any_traced, is_staging, is_traced, varying
 from degenjax._support._pytree import Record, static
 from degenjax.methods import Hybrid, Method
@@ -246,35 +244,21 @@ def _conclude(
         form, outcome.iterate, outcome.local, success
     )
     x, multipliers = form.unflatten(iterate)
+    stationarity = found.stationarity
+    if form.traced.layout.cone_pairs:  # At a kink, multipliers speak for one piece only.
+        pulls = has_kinks(form, outcome.iterate.x) & jnp.any(outcome.local.gradient != 0)
+        stationarity = jnp.minimum(stationarity, Stationarity.S.value - pulls.astype(jnp.int32))
     return Solution(
         x=x,
         objective=objective,
         multipliers=multipliers,
         status=jnp.where(success, Status.SOLVED.value, status),
         success=success,
-        stationarity=found.stationarity,
+        stationarity=stationarity,
         residual=found.residual,
         infeasibility=found.infeasibility,
         steps=outcome.steps,
         differentiable=differentiable,
         history=history,
-        _evidence=_evidence(jax.lax.stop_gradient(form), outcome),
+        _evidence=gather_evidence(jax.lax.stop_gradient(form), outcome),
     )
-
-
-def _evidence(form: StandardForm, outcome: Outcome) -> Evidence:
-    point, local, units, layout = outcome.iterate, outcome.local, outcome.units, form.traced.layout
-    slopes = local.lagrangian - point.z_lower + point.z_upper
-    outside = None
-    if form.bounds.lower is not None or form.bounds.upper is not None:
-        outside = jnp.maximum(jnp.maximum(form.lower - point.x, point.x - form.upper), 0)
-    free, paired = (tuple(entries.tolist()) for entries in (layout.origins.eq, layout.origins.g))
-    boxes = None if layout.boxes.plain and not layout.choices else (free, paired)
-    rows, sizes = local.rows, units.rows
-    if choices := layout.choices:  # Each shows as a plain pair that is off by its violation.
-        eq, ineq, minus_g, minus_h = form.split(rows)
-        error = choices.error(Pairs(-minus_g, -minus_h))
-        sides = choices.unless_plain(-error, minus_g), choices.unless_plain(error - np.inf, minus_h)
-        kept = np.r_[: form.n_eq + form.traced.ineq.size, form.n_eq + form.n_ineq : form.m]
-        rows, sizes = join([eq, ineq, *sides])[kept], sizes[kept]
-    return Evidence(rows, slopes, outside, units.x, sizes, units.objective, form.tol, boxes)

@@ -1,5 +1,6 @@
 """Matrices, orderings and factorizations, which know nothing of optimization."""
 
+from degenjax._algebra._cones import ConeProduct, Frame, safe_root
 from degenjax._algebra._dense import factor_definite
 from degenjax._algebra._interface import Coefficients, Factor, Factors, System
 from degenjax._algebra._matrix import Matrix, Pattern
@@ -9,8 +10,10 @@ from degenjax._algebra._vectors import column, join, max_norm, pick, reduced, re
 __all__ = [
     "LARGEST_DENSE",
     "Coefficients",
+    "ConeProduct",
     "Factor",
     "Factors",
+    "Frame",
     "Matrix",
     "Pattern",
     "System",
@@ -22,5 +25,6 @@ __all__ = [
     "pick",
     "reduced",
     "reductions",
+    "safe_root",
     "split",
 ]

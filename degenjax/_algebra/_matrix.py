@@ -45,11 +45,11 @@ class Pattern:
 
     @functools.cached_property
     def tables(self) -> list[list[np.ndarray]]:
-        """How to reduce each row, and each column, by gathers alone; see `_tables`."""
-        return [_tables(self.rows, self.shape[0]), _tables(self.columns, self.shape[1])]
+        """How to reduce each row, and each column, by gathers alone; see `group_tables`."""
+        return [group_tables(self.rows, self.shape[0]), group_tables(self.columns, self.shape[1])]
 
 
-def _tables(groups: np.ndarray, count: int) -> list[np.ndarray]:
+def group_tables(groups: np.ndarray, count: int) -> list[np.ndarray]:
     """Tables whose columns list the members of each group, with −1 as padding.
 
     Long groups are cut into pieces, which are the members of the next table.
@@ -65,7 +65,7 @@ def _tables(groups: np.ndarray, count: int) -> list[np.ndarray]:
     pieces = -(-lengths // width)
     table = np.full((width, pieces.sum()), -1, np.int32)
     table[ranks % width, (np.cumsum(pieces) - pieces)[groups[order]] + ranks // width] = order
-    return [table, *_tables(np.repeat(np.arange(count), pieces), count)]
+    return [table, *group_tables(np.repeat(np.arange(count), pieces), count)]
 
 
 class Matrix(Record):
@@ -124,13 +124,13 @@ class Matrix(Record):
         if not pattern.size:
             return jnp.zeros((pattern.shape[kept], *vector.shape[1:]), self.values.dtype)
         if pattern.is_full:
-            return _reduce(combine, self.dense() * lax.expand_dims(vector, [kept]), 1 - kept)
+            return folded(combine, self.dense() * lax.expand_dims(vector, [kept]), 1 - kept)
         first, *later = pattern.tables[kept]
         places = (pattern.columns, pattern.rows)[kept][first]
         terms = pick(self.values, first.clip(0)) * pick(vector, places)
-        result = _reduce(combine, _without_padding(terms, first), 0)
+        result = folded(combine, _without_padding(terms, first), 0)
         for table in later:
-            result = _reduce(combine, _without_padding(pick(result, table.clip(0)), table), 0)
+            result = folded(combine, _without_padding(pick(result, table.clip(0)), table), 0)
         return result
 
 
@@ -139,7 +139,7 @@ def _without_padding(terms: Array, table: np.ndarray) -> Array:
     return terms if is_entry.all() else jnp.where(is_entry, terms, 0)
 
 
-def _reduce(combine: Any, terms: Array, axis: int) -> Array:
+def folded(combine: Any, terms: Array, axis: int) -> Array:
     """A few terms are spelled out, which XLA joins with the operations around them."""
     if terms.shape[axis] <= _SPELLED_OUT:
         return functools.reduce(combine, jnp.unstack(terms, axis=axis))

@@ -1,5 +1,6 @@
 """`certify`: checks the arguments, and runs the tests in order within one time limit."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from degenjax._model._inputs import as_floats
 from degenjax._problem import Problem, require_problem
 from degenjax._restatement import Face, Source
 from degenjax._solution import Multipliers, Solution, Stationarity
+from degenjax._solve import solve
 from degenjax._support._internals import any_traced
+from degenjax.methods import Hybrid
 
 Findings = dict[str, Any]
 
@@ -49,7 +52,8 @@ def certify(
         tol: The largest error at which the point still counts as feasible and as stationary:
             1e-6 in float64, 1e-3 in float32. A more accurate point is judged more sharply.
         time_limit: Seconds for all tests together. Those that it cuts short are None.
-        names: Names for the report: a dict with a list for any of "eq", "ineq", "pairs" and "x".
+        names: Names for the report: a dict with a list for any of "eq", "ineq", "pairs", "cones"
+            and "x".
 
     Raises:
         TypeError, ValueError: If an argument is malformed. The message names it.
@@ -65,8 +69,12 @@ def certify(
             options: Any = {"tol": tol, "time_limit": seconds, "names": face.names}
             return certify(face.problem, x, params, multipliers=given, **options)
 
+        def others() -> Iterator[Multipliers]:
+            nearby = solve(problem, x, params, method=Hybrid(nearby=True), multipliers=multipliers)
+            yield nearby.multipliers
+
         source = Source(problem, form, x, multipliers, names)
-        return certify_faces(source, on_face, multipliers is not None, float(time_limit))
+        return certify_faces(source, on_face, others, multipliers is not None, float(time_limit))
     point = Point(form, x, multipliers)
     labels, budget = Labels(point, names), Budget(float(time_limit))
 

@@ -1,5 +1,5 @@
 """Implicit derivatives of solutions, and the test of whether they are the true ones."""
 
-from degenjax._derivatives._rule import Differentiated, differentiate
+from degenjax._derivatives._rule import Differentiated, differentiate, has_kinks
 
-__all__ = ["Differentiated", "differentiate"]
+__all__ = ["Differentiated", "differentiate", "has_kinks"]

@@ -26,7 +26,7 @@ class ActiveSet(Record):
             of a pair whose other side is positive, and whatever has a multiplier.
         touching: The constraints that are active, held or not.
         biactive: The sides of the pairs of which both sides are active.
-        roles: Those that either-or constraints give to the rows here, or None.
+        roles: Those that either-or constraints and cones give to the rows here, or None.
     """
 
     slack: Array
@@ -89,7 +89,7 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
     slack = -stack_values(form, point.x, local.rows)
     slack /= jnp.concatenate([sticks.rows, sticks.x, sticks.x])
     net = (point.z_lower - point.z_upper) / sticks.slopes
-    force = stack_multipliers(forces(point, local, sticks), net)
+    force = stack_multipliers(forces(form, point, local, sticks), net)
 
     index = column(np.arange(len(slack)), slack)
     in_pair = (index >= form.n_eq + form.n_ineq) & (index < form.m)
@@ -108,6 +108,12 @@ def identify(form: StandardForm, point: Iterate, local: Linearization) -> Active
     pins = twins & jnp.where(index < form.m + form.n, force >= 0, force > 0)
     held = pushing | pins | equations(form, active)
     return active.replace(held=held, touching=held | (touching & ~twins))
+
+
+def measured(form: StandardForm, point: Iterate, local: Linearization) -> tuple[Array, Array]:
+    """The slack and the force of each row, as `identify` compares them."""
+    sticks = _sharpened(form, point, local)
+    return -local.rows / form._levelled(sticks.rows), forces(form, point, local, sticks)
 
 
 def _sharpened(form: StandardForm, point: Iterate, local: Linearization) -> Yardsticks:

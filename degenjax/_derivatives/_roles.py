@@ -1,12 +1,13 @@
-"""What the rows of either-or constraints act as, near a solution."""
+"""What the rows of either-or constraints and of cones act as, near a solution."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from degenjax._algebra import column, join, split
+from degenjax._model._faces import Place
 from degenjax._model._form import StandardForm
-from degenjax._reformulations import Pairs
+from degenjax._reformulations import Kind, Pairs
 from degenjax._support._pytree import Record
 
 
@@ -25,23 +26,33 @@ class Roles(Record):
 
 def find_roles(form: StandardForm, slack: Array, force: Array, margin: Array) -> Roles | None:
     """None if every row has the role of its block."""
-    if (choices := form._choices) is None:
+    if form._choices is None and form.face is None:
         return None
-    (*_, a, b), (*_, on_a, on_b) = (form.split(split(v, [form.m])[0]) for v in (slack, force))
-    pairs = Pairs(a, b, on_a, on_b)
-    on_first = choices.choose(pairs)
     no = jnp.zeros_like(slack, bool)
-    before, _, after = split(no, [form.n_eq + form.n_ineq, form.m])
-    is_zero, is_free = (
-        join(
-            [before, *(choices.unless_plain(side, False) for side in split(sides, [len(a)])), after]
+    roles = Roles(no, no, jnp.zeros_like(margin, bool))
+    if choices := form._choices:
+        (*_, a, b), (*_, on_a, on_b) = (form.split(split(v, [form.m])[0]) for v in (slack, force))
+        pairs, (before, _, after) = (
+            Pairs(a, b, on_a, on_b),
+            split(no, [form.m - 2 * len(a), form.m]),
         )
-        for sides in choices.roles(on_first, ~on_first)
-    )
-    first = form.n_eq + form.traced.ineq.size
-    guides = np.isin(np.arange(len(no)), first + np.arange(len(form.traced.layout.origins.ineq)))
-    is_undecided = choices.are_undecided(pairs, margin).any(axis=0)
-    return Roles(is_zero, is_free | column(guides, no), is_undecided)
+        on_first, is_own = choices.choose(pairs), np.tile(choices.kinds != Kind.PLAIN, 2)
+        is_zero, is_free = (
+            join([before, sides & column(is_own, sides), after])
+            for sides in choices.roles(on_first, ~on_first)
+        )
+        guiding = range(form.n_eq + form.traced.ineq.size, form._first_cone_row)
+        is_free |= column(np.isin(np.arange(len(no)), guiding), no)
+        roles = Roles(is_zero, is_free, choices.are_undecided(pairs, margin).any(axis=0))
+    if form.face is not None and (cones := form.traced.cone_product):
+        at_apex = form.face == Place.APEX.value
+        acts = at_apex | ((form.face == Place.SIDE.value) & cones.is_head(no))
+        is_zero, is_free = (
+            form._with_cones(roles.is_zero, at_apex),
+            form._with_cones(roles.is_free, ~acts),
+        )
+        roles = roles.replace(is_zero=is_zero, is_free=is_free)
+    return roles
 
 
 def guides(form: StandardForm) -> np.ndarray:

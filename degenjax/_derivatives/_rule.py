@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from degenjax._algebra import join, reductions, split
-from degenjax._derivatives._active import blocks, held_bounds
+from degenjax._derivatives._active import blocks, held_bounds, measured
 from degenjax._derivatives._regularity import Examined, examine, is_float, strictly_complementary
 from degenjax._engine._batches import in_windows
 from degenjax._kkt import Projected
+from degenjax._model._faces import are_strict, find_face, multipliers_off, multipliers_on
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._linearization import Linearization, lagrange_system
 
@@ -33,6 +34,53 @@ def differentiate(
 
     Neither `point` nor its linearization `local` may carry derivatives of their own.
     """
+    if form._cones:
+        return _on_face(form, point, local, success)
+    found = _of_rows(form, point, local, success)
+    if form.traced.layout.cone_pairs:
+        return found._replace(differentiable=found.differentiable & ~has_kinks(form, point.x))
+    return found
+
+
+def has_kinks(form: StandardForm, x: Array) -> Array:
+    """Whether some pair of cones is not strictly complementary."""
+    form = jax.lax.stop_gradient(form)
+    return form.traced.layout.kinks(form._sides(x, True), form.tol**0.75).any()
+
+
+def _on_face(
+    form: StandardForm, point: Iterate, local: Linearization, success: Array
+) -> Differentiated:
+    """Each cone acts as the rows of the face that it is on, if it is strictly complementary."""
+    cones, frozen = form.traced.cone_product, jax.lax.stop_gradient(form)
+    assert cones is not None
+    slack, force = map(form._of_cones, measured(frozen, point, local))
+    face = find_face(cones, slack, force, frozen.tol)
+    y = form._with_cones(point.y, multipliers_on(cones, face, form._of_cones(point.y)))
+    local = frozen.replace(face=face)._derivatives(point.x, y)
+    moving, objective, smooth = differentiate(
+        form.replace(face=face), point.replace(y=y), local, success
+    )
+
+    rows = form.replace(data=_gated(success, form.data)).evaluate(moving.x)[1]
+    z = multipliers_off(cones, face, form._of_cones(rows), form._of_cones(moving.y))
+    z = form._of_cones(point.y) + jnp.where(success, z - jax.lax.stop_gradient(z), 0)
+    smooth &= are_strict(cones, slack, force, frozen.tol**0.75).all()
+    return Differentiated(moving.replace(y=form._with_cones(moving.y, z)), objective, smooth)
+
+
+def _gated(usable: Array, tree: Any) -> Any:
+    """The same values, through which no derivative passes unless they are `usable`."""
+
+    def gated(leaf: Any) -> Any:
+        return jnp.where(usable, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf
+
+    return jax.tree.map(gated, tree)
+
+
+def _of_rows(
+    form: StandardForm, point: Iterate, local: Linearization, success: Array
+) -> Differentiated:
     frozen = jax.lax.stop_gradient(form)
     if not (form.bounds.vary or any(map(is_float, form.data))):
         # There is nothing to differentiate with respect to, so spare the factorization.
@@ -61,11 +109,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def masked(tangent: Any) -> Any:
         return jax.tree.map(lambda a: jnp.where(usable, a, 0) if is_float(a) else a, tangent)
 
-    def gated(leaf: Any) -> Any:
-        return jnp.where(usable, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf
-
     # A gate copies its array for each member of a batch, so constants pass by.
-    data, bounds = jax.tree.map(gated, (form.data, form.bounds))
+    data, bounds = _gated(usable, (form.data, form.bounds))
     form, change = form.replace(data=data, bounds=bounds), masked(tangents[0])
     step = _tangent(form, change, point, local, found, usable)
     _, rise = jax.jvp(lambda form, x: form.evaluate(x)[0], (form, point.x), (change, step.x))

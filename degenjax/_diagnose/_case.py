@@ -15,7 +15,7 @@ from degenjax._solution import Multipliers, Solution
 
 
 class Case:
-    """A plain problem is examined as it is. One with either-or constraints is restated."""
+    """A plain problem is examined as it is. One with either-or constraints or cones is restated."""
 
     def __init__(self, problem: Problem, solution: Solution, params: Any, names: Any) -> None:
         self._problem, self._solution, self._params, self._names = problem, solution, params, names
@@ -54,10 +54,17 @@ class Case:
         return shaped if self._lifted is None else self._lifted.shifts(point, shaped, self._params)
 
     def ties(self) -> Iterator[str]:
-        """A sentence on the constraints that a small change may move to another branch."""
+        """Sentences on the constraints that a small change may move to another branch."""
         if (source := self._source) is None:
             return
-        marks = undecided(source, float(source.form.tol) ** 0.75)
+        margin = float(source.form.tol) ** 0.75
+        if unsettled := source.unsettled(margin):
+            yield (
+                f"Not strictly complementary: {listing(unsettled)}. Such a cone is about to reach "
+                "or to leave its side or its apex, depending on the change. `smooth` gives a "
+                "derivative there."
+            )
+        marks = undecided(source, margin)
         if (entries := source.form.traced.layout.origins.g[marks]).size:
             yield (
                 f"On two branches at once: {listing(source.names['pairs'][i] for i in entries)}. "

@@ -24,8 +24,8 @@ _RESTATEMENTS = {
         "a <= t and b <= t. Elsewhere use t with the pair (t - a, t - b). Likewise for min."
     ),
     ("sqrt", "pow"): (
-        "A norm has no slope at zero. Replace norm(u) by a variable t with u @ u <= t**2 and "
-        "t >= 0, or round it off as sqrt(u @ u + e**2) with a small e."
+        "A norm has no slope at zero. Replace norm(u) by a variable t and put (t, u) in "
+        "`cones`, or round it off as sqrt(u @ u + e**2) with a small e."
     ),
 }
 _OTHERWISE = "State the switch between its pieces with a pair, or round it off."
@@ -48,7 +48,13 @@ def describe_kinks(
 
     sides = [side for group in groups(problem) for side in group._sides()]
     blocks = [marked[:1], *site.form.split(marked[1 : 1 + site.form.m])]
-    functions: list[Any] = [[problem.objective], [problem.eq, *sides], [problem.ineq], sides, sides]
+    functions: list[Any] = [
+        [problem.objective],
+        [problem.eq, *sides],
+        [problem.ineq, problem.cones],
+        sides,
+        sides,
+    ]
     used: set[str] = set()
     for block, own in zip(blocks, functions, strict=True):
         for function in filter(None, own if block.any() else ()):

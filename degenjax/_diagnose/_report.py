@@ -16,8 +16,8 @@ class Diagnosis:
         conflict: The names of constraints that cannot hold together, with none to spare. It is
             empty unless a conflict was confirmed.
         relaxation: With a conflict, the least sum of shifts s that makes the problem feasible:
-            `eq = s.eq`, `ineq <= s.ineq`, `lower − s.lower <= x <= upper + s.upper` and
-            `0 <= G + s.g ⊥ H + s.h >= 0`. Else None.
+            `eq = s.eq`, `ineq <= s.ineq`, `lower − s.lower <= x <= upper + s.upper`,
+            `0 <= G + s.g ⊥ H + s.h >= 0`, and `cones + s.cones` in their cones. Else None.
         ray: A direction like `x`, with a largest entry of one, in which the objective falls
             without limit from a feasible point. Else None.
         proved: Whether the conflict or the ray is exact. Otherwise it rests on a local search or

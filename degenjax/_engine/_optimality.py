@@ -134,7 +134,7 @@ def yardsticks(
     remainder = jnp.abs(hessian @ x) + work * nearness
     slopes = jnp.maximum(slopes, excused(eps**-_SLOPE_DIGITS * (bends + forces), remainder))
     width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
-    return Yardsticks(width, rows, slopes)
+    return Yardsticks(width, form._levelled(rows), slopes)
 
 
 def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:
@@ -143,6 +143,8 @@ def infeasibility(form: StandardForm, x: Array, rows: Array) -> Array:
 
 
 def _violations(form: StandardForm, rows: Array) -> Array:
+    if cones := form._cones:
+        rows = form._with_cones(rows, -cones.least(-form._of_cones(rows)))
     eq, ineq, minus_g, minus_h = form.split(rows)
     gaps = jnp.maximum(minus_g, minus_h)
     if choices := form._choices:
@@ -150,9 +152,9 @@ def _violations(form: StandardForm, rows: Array) -> Array:
     return jnp.abs(jnp.concatenate([eq, jnp.maximum(ineq, 0), gaps]))
 
 
-def forces(iterate: Iterate, local: Linearization, sticks: Yardsticks) -> Array:
+def forces(form: StandardForm, iterate: Iterate, local: Linearization, sticks: Yardsticks) -> Array:
     """Each row's multiplier, as its largest share in an entry of the Lagrangian's gradient."""
-    return iterate.y * local.jacobian.finite().row_norms(1 / sticks.slopes)
+    return iterate.y * form._levelled(local.jacobian.finite().row_norms(1 / sticks.slopes))
 
 
 def assess(
@@ -167,7 +169,15 @@ def assess(
     sticks = yardsticks(form, iterate, local, known)
     rows, outside = local.rows / sticks.rows, jnp.abs(x - form.clip(x))
     _, ineq, minus_g, minus_h = form.split(rows)
-    _, mu, g, h = form.split(forces(iterate, local, sticks))
+    pushes = forces(form, iterate, local, sticks)
+    if cones := form._cones:  # The minimum of a slack and its force, in the cones' own order
+        slack = -form._of_cones(rows)
+        least = slack - cones.projection(slack - form._of_cones(pushes))
+        ineq, pushes = (
+            form.split(form._with_cones(rows, -least))[1],
+            form._with_cones(pushes, least),
+        )
+    _, mu, g, h = form.split(pushes)
 
     errors = [jnp.abs(local.lagrangian - iterate.z_lower + iterate.z_upper) / sticks.slopes]
     for room, force in ((x - form.lower, iterate.z_lower), (form.upper - x, iterate.z_upper)):

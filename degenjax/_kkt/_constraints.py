@@ -1,13 +1,15 @@
 """All constraints in one scaled vector, so that a method knows only equations and inequalities."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._algebra import column, join, reductions, split
+from degenjax._algebra import Frame, column, join, reductions, split
 from degenjax._kkt._bounds import BoundRows
+from degenjax._kkt._cone import Orthant, WithCones
 from degenjax._model._form import Iterate, StandardForm, Units
 from degenjax._model._linearization import Linearization
 
@@ -46,6 +48,13 @@ class Constraints:
         self.is_inequality = ~join(
             [is_eq, is_zero, jnp.zeros_like(pins_g), self.bounds.is_equation]
         )
+
+    @property
+    def cone(self) -> Orthant:
+        """That of the slacks and the duals."""
+        if cones := self.form._cones:
+            return WithCones(self.is_inequality, cones, self.form._first_cone_row)
+        return Orthant(self.is_inequality)
 
     def unless_loose(self, stack: Array, otherwise: Any = 0) -> Array:
         return stack if self.is_loose is None else jnp.where(self.is_loose, otherwise, stack)
@@ -128,7 +137,14 @@ class Model:
         (self.magnitude,) = reductions([jnp.maximum(jnp.abs(self.slope), self.stiffness)])
         (minus_g, minus_h), (of_g, of_h) = stack.sides(self.rows), stack.sides(norms)
         products = jnp.maximum(jnp.abs(minus_h) * of_g, jnp.abs(minus_g) * of_h)
-        self.norms = join([norms, products, stack.bounds.of(ones)])
+        self.norms = stack.cone.levelled(join([norms, products, stack.bounds.of(ones)]))
+
+    def in_frame(self, frame: Frame) -> "Model":
+        """The same, with the Jacobian of each cone in the coordinates of that frame."""
+        form, turned = self.stack.form, copy.copy(self)
+        assert form._cones is not None
+        turned.jacobian = form._cones.rows_into(frame, self.jacobian, form._first_cone_row)
+        return turned
 
     def change(self, dx: Array, of_rows: Array) -> Array:
         """That of the stack along `dx`, to first order, from that of the rows."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from degenjax._algebra import Coefficients, Factors, join
+from degenjax._algebra import Coefficients, Factors, Frame, join
 from degenjax._kkt._constraints import Model
 from degenjax._support._loops import do_while
 from degenjax._support._pytree import Record
@@ -25,6 +25,7 @@ class Request(Record):
         descends: Whether ρ must grow until the step is one of descent, and not only exists.
         damping: The least ρ.
         give: What the factors add to the compliance, and refinement takes out again.
+        frame: That of the cones, in which the compliance is diagonal, or None.
     """
 
     gradient: Array
@@ -34,6 +35,7 @@ class Request(Record):
     curved: Array
     curvature: Array
     descends: Array
+    frame: Frame | None = None
 
 
 class Direction(Record):
@@ -72,6 +74,7 @@ class Newton:
         self, model: Model, request: Request, inertia: Inertia, wanted: Array, exact: bool = False
     ) -> None:
         stack, form = model.stack, model.stack.form
+        model = model if request.frame is None else model.in_frame(request.frame)
         self.model, self.request, self._system = model, request, form._structure.system
         self.weights, self._exact = 1 / (request.compliance + request.give), exact
         own, products, bounds = stack.parts(self.weights)
@@ -113,6 +116,12 @@ class Newton:
 
         Since they are linear, the `residual` may differ from the one that `step` was meant for.
         """
+        cone, frame = self.model.stack.cone, self.request.frame
+        change, dual, residual = (cone.into(frame, v) for v in (step.change, step.dual, residual))
+        new = self._refined(Direction(step.x, change, dual), residual)
+        return Direction(new.x, cone.out_of(frame, new.change), cone.out_of(frame, new.dual))
+
+    def _refined(self, step: Direction, residual: Array) -> Direction:
         model, stack, request = self.model, self.model.stack, self.request
         form, weights = stack.form, self.weights
         left = jnp.where(weights > 0, residual + step.change - request.compliance * step.dual, 0)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._algebra import Matrix, join, split
+from degenjax._algebra import ConeProduct, Matrix, join, split
 from degenjax._model._compiling import PROGRAMS_KEPT, compiled
+from degenjax._model._faces import Place, rows_on
 from degenjax._model._inputs import Bounds, as_floats, flat_bounds, flat_scale, flatten
 from degenjax._model._lanewise import lanewise
 from degenjax._model._linearization import Linearization, linearize_densely
@@ -55,7 +56,8 @@ class StandardForm(Record):
 
         L = f + y·c − (x − lower)·z_lower − (upper − x)·z_upper.
 
-    Two-sided pairs are rewritten as plain ones, with auxiliary variables at the end of `x`.
+    Two-sided pairs are rewritten as plain ones, with auxiliary variables at the end of `x`. The
+    values of cones, negated, are the last rows of `ineq`. With a `face` they are ordinary rows.
 
     The form of a window of members has their lanes on a last axis of `bounds`, `scale` and `tol`,
     and of whichever data they do not share. So have the vectors that it takes and gives.
@@ -70,6 +72,7 @@ class StandardForm(Record):
     traced: Traced = static()
     sparse: bool | None = static()
     on_cpu: bool = static()
+    face: Any = None
 
     @classmethod
     def of(
@@ -132,7 +135,8 @@ class StandardForm(Record):
 
     @property
     def n_ineq(self) -> int:
-        return self.traced.ineq.size + len(self.traced.layout.origins.ineq)
+        traced = self.traced
+        return traced.ineq.size + len(traced.layout.origins.ineq) + traced.cones.size
 
     @property
     def n_pairs(self) -> int:
@@ -147,15 +151,39 @@ class StandardForm(Record):
         return self.traced.layout.choices
 
     @property
-    def _is_plain(self) -> bool:
-        return self._choices is None
+    def _cones(self) -> ConeProduct | None:
+        """None if there are none, or if they act as ordinary rows."""
+        return self.traced.cone_product if self.face is None else None
 
-    def _require_plain(self, user: str) -> None:
+    @property
+    def _first_cone_row(self) -> int:
+        return self.n_eq + self.n_ineq - self.traced.cones.size
+
+    def _of_cones(self, rows: Any) -> Any:
+        """The cones' part of anything that begins with the rows."""
+        return split(rows, [self._first_cone_row, self.n_eq + self.n_ineq])[1]
+
+    def _with_cones(self, rows: Any, own: Array) -> Array:
+        before, _, after = split(rows, [self._first_cone_row, self.n_eq + self.n_ineq])
+        return join([before, own, after])
+
+    def _levelled(self, sizes: Array) -> Array:
+        """Sizes of the rows, in which all rows of a cone have its largest."""
+        if cones := self._cones:
+            return self._with_cones(sizes, cones.largest(self._of_cones(sizes)))
+        return sizes
+
+    @property
+    def _is_plain(self) -> bool:
+        return not (self._choices or self._cones or self.traced.layout.cone_pairs)
+
+    def _require_plain(self, user: str, takes_cones: bool = False) -> None:
         """For what knows only rows, bounds and plain pairs."""
-        if not self._is_plain:
+        if self._choices or not (self._is_plain or takes_cones):
+            kinds = "Vanishing, Switching or Cardinality constraints" if self._choices else "cones"
             raise ValueError(
-                f"{user} cannot take Vanishing, Switching or Cardinality constraints. They work "
-                "with the default method, `sweep`, `jax.grad`, `certify` and `diagnose`."
+                f"{user} cannot take {kinds}. They work with the default method, `sweep`, "
+                "`jax.grad`, `certify` and `diagnose`."
             )
 
     @property
@@ -193,13 +221,17 @@ class StandardForm(Record):
 
     def _evaluate(self, x: Array, spares_infinite: bool = True) -> tuple[Array, Array]:
         x, auxiliary = split(x, [self.traced.variables.size])
-        objective, eq, ineq, sides = self.traced(x, self.data, self.constants)
+        objective, eq, ineq, cones, sides = self.traced(x, self.data, self.constants)
         added = self.traced.layout.rows(sides, auxiliary)
         if spares_infinite:  # a row with an infinite limit always holds, and must not spread NaN
             # A huge limit counts as infinite, though a point beyond it must not pass as feasible.
             is_idle = self.traced.has_no_limit(self.data, self.constants) & (ineq < 0)
             ineq = jnp.where(is_idle | (ineq == -jnp.inf), -1, ineq)
-        return objective.reshape(()), join([eq, added.eq, ineq, added.ineq, -added.g, -added.h])
+        cones = -cones
+        if self.face is not None and self.traced.cone_product:
+            cones = rows_on(self.traced.cone_product, self.face, cones)
+        rows = eq, added.eq, ineq, added.ineq, cones, -added.g, -added.h
+        return objective.reshape(()), join(rows)
 
     def linearize(self, x: Array, y: Array) -> Linearization:
         """Values and first derivatives at `x`, and the Hessian of `f + y·c`."""
@@ -209,7 +241,7 @@ class StandardForm(Record):
 
     @property
     def _structure(self) -> Structure:
-        return _structure_of(self.traced, self.sparse, np.dtype(self.dtype))
+        return _structure_of(self.traced, self.sparse, np.dtype(self.dtype), self.face is not None)
 
     def _constant_derivatives(self, x: Array) -> tuple[Matrix | None, Matrix | None]:
         """J and H, or None for one that depends on the point. Any `x` within the bounds serves."""
@@ -230,7 +262,7 @@ class StandardForm(Record):
         sides = self._sides(self._extend(x, 0), traced.layout.reads_values)
         x = join([x, traced.layout.auxiliary(sides)])
         added = traced.layout.from_user(sides, flat.g, flat.h)
-        y = join([flat.eq, added.eq, flat.ineq, added.ineq, added.g, added.h])
+        y = join([flat.eq, added.eq, flat.ineq, added.ineq, flat.cones, added.g, added.h])
         return Iterate(x, y, self._extend(flat.lower, 0), self._extend(flat.upper, 0))
 
     def _sides(self, x: Array, needed: bool) -> Sides:
@@ -265,8 +297,9 @@ class StandardForm(Record):
         """The inverse of `iterate`: the point and multipliers in the user's own shapes."""
         traced = self.traced
         eq, ineq, g, h = self.split(iterate.y)
-        added = Rows(split(eq, [traced.eq.size])[1], split(ineq, [traced.ineq.size])[1], g, h)
-        g, h = traced.layout.to_user(self._sides(iterate.x, False), added)
+        _, guides, cones = split(ineq, [traced.ineq.size, self.n_ineq - traced.cones.size])
+        added = Rows(split(eq, [traced.eq.size])[1], guides, g, h)
+        g, h = traced.layout.to_user(self._sides(iterate.x, bool(traced.layout.cone_pairs)), added)
         multipliers = Multipliers(
             eq=traced.eq.unflatten(eq),
             ineq=traced.ineq.unflatten(ineq),
@@ -274,12 +307,13 @@ class StandardForm(Record):
             h=traced.h.unflatten(h),
             lower=traced.variables.unflatten(iterate.z_lower),
             upper=traced.variables.unflatten(iterate.z_upper),
+            cones=traced.cones.unflatten(cones) if traced.cone_product else None,
         )
         return traced.variables.unflatten(iterate.x), multipliers
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _structure_of(traced: Traced, sparse: bool | None, dtype: Any) -> Structure:
+def _structure_of(traced: Traced, sparse: bool | None, dtype: Any, on_face: bool) -> Structure:
     """It is kept here and not in `traced`, which JAX's own caches hold on to for much longer."""
     bounds, tol = Bounds(None, None, False, None), np.zeros((), dtype)
     types: Any = (
@@ -293,4 +327,6 @@ def _structure_of(traced: Traced, sparse: bool | None, dtype: Any) -> Structure:
         sparse,
         True,
     )
-    return Structure(StandardForm(*types))
+    # The pattern on the sides of the cones contains that on any face.
+    face = np.full(traced.cones.size, Place.SIDE) if on_face else None
+    return Structure(StandardForm(*types).replace(face=face))

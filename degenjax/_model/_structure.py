@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from degenjax._algebra import LARGEST_DENSE, Matrix, Pattern, System, choose_system, pick
@@ -54,6 +55,8 @@ class Structure:
         ]
         try:
             jacobian, hessian = sparsity(program, known)
+            if form._cones:
+                jacobian = _shared_in_cones(jacobian, form._cones.owners, form._first_cone_row)
             self.jacobian, self.hessian = _pattern(jacobian), _pattern(hessian + hessian.T)
         except TooDense:
             if n * (n + m) > LARGEST_DENSE and form.sparse is not False:
@@ -118,6 +121,14 @@ class Structure:
 
         products = self._symmetric.products(along, x.dtype)
         return Matrix(pick(products, self._symmetric.places), self.hessian)
+
+
+def _shared_in_cones(jacobian: Any, owners: np.ndarray, first_row: int) -> Any:
+    """A step mixes the rows of each cone, so each of them gets the columns of all."""
+    rows = np.arange(jacobian.shape[0])
+    groups = np.r_[rows[:first_row], first_row + owners, rows[first_row + owners.size :]]
+    members = scipy.sparse.csr_array((np.ones(rows.size, bool), (groups, rows)), (rows.size,) * 2)
+    return members.T @ (members @ jacobian)
 
 
 def _pattern(matrix: Any) -> Pattern:

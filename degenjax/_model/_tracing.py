@@ -1,6 +1,7 @@
 """Traces a user's functions, as flat functions of the variables, their data and their constants."""
 
 import functools
+import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from degenjax._groups import Box, Cardinality, Group
+from degenjax._algebra import ConeProduct
+from degenjax._groups import Box, Cardinality, Cones, Group
 from degenjax._model._hoisting import Hoisted
 from degenjax._model._inputs import NUMERIC, Shapes, call, flatten
 from degenjax._model._limits import has_no_limit
@@ -32,6 +34,7 @@ class Values(NamedTuple):
     objective: Array
     eq: Array
     ineq: Array
+    cones: Array
     sides: Sides
 
 
@@ -50,7 +53,10 @@ class Traced:
 
     def __init__(self, programs: list[Program], shapes: Any, specs: list[Spec], read: Any):
         self._functions, self._ineq = [*map(_as_function, programs)], programs[_INEQ]
-        self.variables, self.eq, self.ineq, self.g, self.h = shapes
+        self.variables, self.eq, self.ineq, self.cones, self.g, self.h = shapes
+        self.cone_product = (
+            ConeProduct(_cone_sizes(self.cones, "cones")) if self.cones.size else None
+        )
         self.layout = Layout(specs)
         self.read: list[int] = read
         self.data_types: list[jax.ShapeDtypeStruct] = []
@@ -61,10 +67,10 @@ class Traced:
 
     def __call__(self, x: Array, data: Sequence[Any], constants: Sequence[Any]) -> Values:
         x, data, constants = varying(x), varying(data), jax.lax.stop_gradient(constants)
-        objective, eq, ineq, *sides = (
+        objective, eq, ineq, cones, *sides = (
             f(x, *data, *own) for f, own in zip(self._functions, constants, strict=True)
         )
-        return Values(objective, eq, ineq, Sides(*sides))
+        return Values(objective, eq, ineq, cones, Sides(*sides))
 
     def has_no_limit(self, data: Sequence[Any], constants: Sequence[Any]) -> Any:
         """Marks the rows of `ineq` whose limit stands for none."""
@@ -141,6 +147,7 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         "objective": [problem.objective or (lambda *_: np.zeros(1))],
         "eq": [problem.eq],
         "ineq": [problem.ineq],
+        "cones": [problem.cones],
         "complementarity: G": [group._sides()[0] for group in given],
         "complementarity: H": [group._sides()[1] for group in given],
         "complementarity: limit": [
@@ -158,11 +165,11 @@ def _trace(problem: Problem, variables: Shapes, dtype: Any, params: Any, numbers
         Hoisted(jax.make_jaxpr(functools.partial(flat, *item))(x, *numbers), copied, embedded)
         for item in named.items()
     ]
-    objective, (eq,), (ineq,), g, h, _ = values
+    objective, (eq,), (ineq,), (cones,), g, h, _ = values
     _check_sizes(objective, g, h)
-    shapes = [variables, *map(Shapes.of_value, (eq, ineq))]
+    shapes = [variables, *map(Shapes.of_value, (eq, ineq, cones))]
     shapes += [_side_shapes(side, problem) for side in (g, h)]
-    specs = [*map(_spec, given, g)]
+    specs = [*map(_spec, given, g, h)]
 
     read = [i for i in range(len(numbers)) if any(part.used[1 + i] for part in parts)]
     tracers = {id(tracer): tracer for part in parts for tracer in part.traced}
@@ -252,15 +259,33 @@ def _side_shapes(values: list[Any], problem: Problem) -> Shapes:
     return Shapes.of([shape.unflatten(np.empty(shape.size)) for shape in shapes])
 
 
-def _spec(group: Group, value: Any) -> Spec:
-    """`value` is that of its G."""
-    shapes = Shapes.of_value(value)
+def _spec(group: Group, g: Any, h: Any) -> Spec:
+    """`g` and `h` are the values of its sides."""
+    shapes = Shapes.of_value(g)
+    if isinstance(group, Cones):
+        sizes = _cone_sizes(shapes, "complementarity: G")
+        if sizes != _cone_sizes(others := Shapes.of_value(h), "complementarity: H"):
+            raise ValueError(
+                f"`complementarity`: G of Cones has the shapes {shapes.shapes}, and H has "
+                f"{others.shapes}. Their last axes must match."
+            )
+        return Spec(Cones, shapes.size, sizes)
     if isinstance(group, Cardinality):
         return Spec(Cardinality, shapes.size, int(group.most))
     if not isinstance(group, Box):
         return Spec(type(group), shapes.size)
     limits = np.stack([_spread(np, limit, shapes) for limit in group._limits()])
     return Spec(Box, shapes.size, limits.tobytes())
+
+
+def _cone_sizes(shapes: Shapes, name: str) -> tuple[int, ...]:
+    if () in shapes.shapes:
+        raise ValueError(
+            f"`{name}` must return vectors (t, u) along a last axis, but it returns a scalar. Join "
+            "t and u, as with `jnp.append(t, u)`."
+        )
+    filled = (shape for shape in shapes.shapes if all(shape))
+    return tuple(shape[-1] for shape in filled for _ in range(math.prod(shape[:-1])))
 
 
 def _moving_limit(limit: Any, variable: Any, x: Any, params: Any = None) -> Array:

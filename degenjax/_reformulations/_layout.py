@@ -1,14 +1,16 @@
 """Joins the reformulations of all groups."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from degenjax._algebra import join, pick, split
-from degenjax._groups import Box, Cardinality, Switching, Vanishing
+from degenjax._groups import Box, Cardinality, Cones, Switching, Vanishing
 from degenjax._reformulations._boxes import Boxes
+from degenjax._reformulations._cone_pairs import ConePairs
 from degenjax._reformulations._either_or import EitherOr
 from degenjax._reformulations._part import NONE, Part, Rows, Sides, Spec
 
@@ -18,6 +20,7 @@ class Layout(Part):
 
     Attributes:
         choices: The rules of the pairs, or None if all are plain.
+        conic: The entries of `Cones`. Their equations are the first that are added.
         guides: How many of the first auxiliary variables only guide relaxed problems. So do all
             added inequalities.
         reads_values: Whether `auxiliary` and `from_user` depend on their `Sides`.
@@ -35,6 +38,10 @@ class Layout(Part):
         own, entries = of_kinds(Vanishing, Switching, Cardinality)
         if either_or := (EitherOr(own) if entries.size else None):
             self._parts.append((either_or, entries))
+        own, self.conic = of_kinds(Cones)
+        self.cone_pairs = ConePairs(own) if self.conic.size else None
+        if self.cone_pairs:
+            self._parts.append((self.cone_pairs, self.conic))
         own, entries = of_kinds(Box)
         self.boxes = Boxes(own)
         self._parts.append((self.boxes, entries))
@@ -52,6 +59,12 @@ class Layout(Part):
         for part, entries in self._parts:
             g, h = self._own(entries, sides.g, sides.h)
             yield part, Sides(g, h, sides.limits), entries
+
+    def kinks(self, sides: Sides, margin: Any) -> Array:
+        """Marks those of the `conic` entries whose pairs are not strictly complementary."""
+        assert self.cone_pairs is not None
+        g, h = self._own(self.conic, sides.g, sides.h)
+        return self.cone_pairs.kinks(sides._replace(g=g, h=h), margin)
 
     def rows(self, sides: Sides, auxiliary: Array) -> Rows:
         cuts = np.cumsum([part.auxiliaries for part, _ in self._parts[:-1]], dtype=int).tolist()

@@ -1,4 +1,4 @@
-"""Problems with either-or constraints as plain ones, for the tools that run on the host."""
+"""Problems with either-or constraints or cones as plain ones, for tools that run on the host."""
 
 from degenjax._restatement._face import MOST_FACES, Face, undecided
 from degenjax._restatement._lifted import Lifted

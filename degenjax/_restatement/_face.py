@@ -1,4 +1,4 @@
-"""The plain problem on one branch of the either-or constraints."""
+"""The plain problem on one branch of the either-or constraints, and one face of the cones."""
 
 import dataclasses
 import itertools
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from degenjax._model._faces import Place, find_face, multipliers_off
 from degenjax._model._inputs import flatten
 from degenjax._reformulations import Kind
 from degenjax._restatement._source import Source
@@ -22,21 +23,34 @@ class Face:
     Attributes:
         problem: The plain problem, in the same variables.
         names: Those of its rows, as `certify` takes them.
+        places: The face of the cones, or None.
     """
 
     def __init__(self, source: Source, on_first: np.ndarray, on_second: np.ndarray) -> None:
         self._source, form, user = source, source.form, source.problem
-        self._eq = self._ineq = np.zeros(0, int)
+        self._eq = form.traced.eq.size + np.arange(form.traced.layout.conic.size)
+        self._ineq, self.places = np.zeros(0, int), None
         if choices := form._choices:
             is_zero, is_free = map(np.asarray, choices.roles(on_first, on_second))
             own, first = np.tile(choices.kinds != Kind.PLAIN, 2), form.n_eq + form.n_ineq
-            self._eq = first + np.flatnonzero(own & is_zero)
+            self._eq = np.r_[self._eq, first + np.flatnonzero(own & is_zero)]
             self._ineq = first + np.flatnonzero(own & ~is_zero & ~is_free)
+        if cones := form._cones:
+            # A force from another solver must not make an apex of a point that is none.
+            slack = form._of_cones(source.slacks)
+            self.places = places = np.asarray(find_face(cones, slack, 0 * slack, 2 * form.tol))
+            rows = form._first_cone_row + np.arange(cones.size)
+            self._eq = np.r_[self._eq, rows[places == Place.APEX]]
+            self._ineq = np.r_[self._ineq, rows[(places == Place.SIDE) & (cones.places == 0)]]
         self.problem = dataclasses.replace(
             user,
-            eq=lambda *a: (source.flat(user.eq, *a), source.rows(*a)[self._eq]),
-            ineq=lambda *a: (source.flat(user.ineq, *a), source.rows(*a)[self._ineq]),
+            eq=lambda *a: (source.flat(user.eq, *a), source.rows(*a, face=self.places)[self._eq]),
+            ineq=lambda *a: (
+                source.flat(user.ineq, *a),
+                source.rows(*a, face=self.places)[self._ineq],
+            ),
             complementarity=source.plain or None,
+            cones=None,
         )
         self.names = source.names | {
             "eq": [*source.names["eq"], *(source.row_names[i] for i in self._eq)],
@@ -85,6 +99,9 @@ class Face:
         source, form = self._source, self._source.form
         y = np.zeros(form.m, form.dtype)
         y[self._eq], y[self._ineq] = found.eq[1], found.ineq[1]
+        if cones := form._cones:
+            rows, own_y = (form._of_cones(v) for v in (-source.slacks, y))
+            y = np.asarray(form._with_cones(y, multipliers_off(cones, self.places, rows, own_y)))
         own = form.unflatten(source.point.replace(y=y))[1]
         g, h = (
             shapes.unflatten(

@@ -24,7 +24,8 @@ class Lifted:
         SWITCHING    ±a <= s,   ±b <= t,                   0 <= s ⊥ t >= 0
         COUNTED      ±a <= s,   t <= 1,   Σ t >= zeros,    0 <= s ⊥ t >= 0
 
-    These rows are affine if the user's are. Each has the name of the constraint that it stems from.
+    These rows are affine if the user's are. A cone becomes ‖u‖ <= t, and a pair of cones two of
+    those and G·H <= 0. Each row has the name of the constraint that it stems from.
 
     Attributes:
         problem: Its variables are (x, s, t).
@@ -51,6 +52,7 @@ class Lifted:
                     *(sign * b[switching] - t[switching] for sign in (1, -1)),
                     _FIRMNESS * (t[counted] - 1),
                     *(_FIRMNESS * (q.zeros - t[q.start : q.stop].sum()[None]) for q in quotas),
+                    *self._conic_rows(x, *params),
                 ]
             )
 
@@ -79,12 +81,30 @@ class Lifted:
         for start, stop, _ in quotas:
             labels[start:stop] = _common_name(list(labels[start:stop]))
         rows = np.r_[vanishing, two_sided, two_sided, switching, switching, counted]
+        conic = [*source.cone_names]
+        if part := form.traced.layout.cone_pairs:
+            conic += 3 * [*map(source.cone_pair_name, part.cones.heads.tolist())]
         self.names = {
             "x": [*(source.names.get("x") or entry_names("x", source.x)), *labels, *labels],
             "eq": source.names["eq"],
-            "ineq": [*source.names["ineq"], *labels[rows], *(labels[q.start] for q in quotas)],
+            "ineq": [
+                *source.names["ineq"],
+                *labels[rows],
+                *(labels[q.start] for q in quotas),
+                *conic,
+            ],
             "pairs": [*(source.names["pairs"][i] for i in source.plain_entries), *labels],
         }
+
+    def _conic_rows(self, x: Any, *params: Any) -> list[Any]:
+        source, rows, layout = self._source, [], self._source.form.traced.layout
+        if cones := source.form._cones:
+            rows += [-cones.least(-source.form._of_cones(source.rows(x, *params)))[cones.heads]]
+        if layout.cone_pairs:
+            cones = layout.cone_pairs.cones
+            g, h = (side[layout.conic] for side in source.sides(x, *params)[:2])
+            rows += [v[cones.heads] for v in (-cones.least(g), -cones.least(h), cones.total(g * h))]
+        return rows
 
     def shifts(self, z: Any, found: Multipliers, params: Any) -> Multipliers:
         """Those that make the source feasible at `z`, at which this problem needs those `found`."""
@@ -96,7 +116,15 @@ class Lifted:
             is_zero, is_free = choices.roles(on_first, ~on_first)
             sides = np.r_[minus_a, minus_b]
             y[form.n_eq + form.n_ineq :] = np.where(is_zero, sides, sides.clip(0) * ~is_free)
+        if cones := form._cones:
+            lift = np.maximum(-cones.least(-form._of_cones(rows)), 0)
+            y[form._first_cone_row :][: cones.size] = lift * (cones.places == 0)
         own = form.unflatten(source.point.replace(y=y))[1]
+        if (layout := form.traced.layout).cone_pairs:
+            # Taking the residual of their equations off both sides leaves a pair that holds.
+            error = rows[form.traced.eq.size :][: layout.conic.size]
+            g, h = (flatten(side, y.dtype).at[layout.conic].set(-error) for side in (own.g, own.h))
+            own = own.replace(g=g, h=h)
         g, h = (
             shapes.unflatten(
                 flatten(side, y.dtype).at[source.plain_entries].set(flatten(plain[:-1], y.dtype))

@@ -1,6 +1,7 @@
 """A problem at one point, with the parts that every restatement shares."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,17 +12,18 @@ from jax import Array
 
 from degenjax._engine._optimality import Assessment, assess, forces, yardsticks
 from degenjax._groups import Box
+from degenjax._model._faces import are_strict
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._inputs import flatten
 from degenjax._problem import Problem, groups
-from degenjax._reformulations import Kind, Pairs
-from degenjax._support._display import checked_names, entry_names
+from degenjax._reformulations import Kind, Pairs, Sides
+from degenjax._support._display import checked_names, cone_names, entry_names
 
 
 def _measure(form: StandardForm, point: Iterate) -> tuple[Assessment, Array, Array]:
     local = form._derivatives(point.x, point.y)
     sticks = yardsticks(form, point, local)
-    return assess(form, point, local), -local.rows / sticks.rows, forces(point, local, sticks)
+    return assess(form, point, local), -local.rows / sticks.rows, forces(form, point, local, sticks)
 
 
 class Source:
@@ -30,6 +32,7 @@ class Source:
     Attributes:
         plain: Its groups that are a `Box`, which stay as they are.
         names: Those of the entries of "eq", "ineq" and "pairs", and of "x" if they were given.
+        cone_names: One for each cone.
         row_names: One for each row of `form`.
     """
 
@@ -47,7 +50,10 @@ class Source:
         self.plain = [group for group in groups(problem) if isinstance(group, Box)]
 
         shapes = {"eq": traced.eq, "ineq": traced.ineq, "pairs": traced.g, "x": traced.variables}
-        given = checked_names(names, {kind: shape.size for kind, shape in shapes.items()})
+        cones = cone_names(traced.cones.unflatten(np.empty(traced.cones.size)))
+        sizes = {kind: shape.size for kind, shape in shapes.items()} | {"cones": len(cones)}
+        given = dict(checked_names(names, sizes))
+        self.cone_names = [*map(str, given.pop("cones", cones))]
 
         def listed(kind: str, role: str) -> list[str]:
             if kind not in given:
@@ -63,6 +69,7 @@ class Source:
             *(pairs[i] for i in origins.eq),
             *self.names["ineq"],
             *(pairs[i] for i in origins.ineq),
+            *(self.cone_names[i] for i in (form._cones.owners if form._cones else ())),
             *np.where(swapped, h, g),
             *np.where(swapped, g, h),
         ]
@@ -85,12 +92,40 @@ class Source:
         """The final test, and the slack and the force of each row by its yardsticks."""
         return jax.device_get(self.form._jit(_measure)(self.form, point))
 
-    def rows(self, x: Any, *params: Any) -> Array:
-        """Those of `form`, as a function that can be traced. Auxiliary variables are zero."""
+    def _traced(self, x: Any, *params: Any) -> tuple[StandardForm, Array]:
         free = dataclasses.replace(self.problem, bounds=None, scale=None)
         form = StandardForm.of(free, x, *params)
-        flat = form._extend(flatten(x, form.dtype), 0)
-        return form._evaluate(flat, spares_infinite=False)[1]
+        return form, form._extend(flatten(x, form.dtype), 0)
+
+    def rows(self, x: Any, *params: Any, face: Any = None) -> Array:
+        """Those of `form`, as a function that can be traced. Auxiliary variables are zero."""
+        form, flat = self._traced(x, *params)
+        return form.replace(face=face)._evaluate(flat, spares_infinite=False)[1]
+
+    def sides(self, x: Any, *params: Any) -> Sides:
+        form, flat = self._traced(x, *params)
+        return form._sides(flat, True)
+
+    def unsettled(self, margin: float) -> list[str]:
+        """The names of the cones and the pairs of cones that are not strictly complementary."""
+        form, names = self.form, []
+        if cones := form._cones:
+            slack, force = map(form._of_cones, (self.slacks, self.forces))
+            strict = are_strict(cones, slack, force, margin)
+            names += [self.cone_names[i] for i in np.flatnonzero(~np.asarray(strict)[cones.heads])]
+        return names + self.kinks(margin)
+
+    def kinks(self, margin: float) -> list[str]:
+        """Those of the pairs alone."""
+        if not (layout := self.form.traced.layout).cone_pairs:
+            return []
+        marks = np.asarray(layout.kinks(self.form._sides(self.point.x, True), margin))
+        return [*dict.fromkeys(self.cone_pair_name(i) for i in np.flatnonzero(marks).tolist())]
+
+    def cone_pair_name(self, place: int) -> str:
+        """That of the pair of cones with this place among their entries, without its last index."""
+        name = self.names["pairs"][self.form.traced.layout.conic[place]]
+        return re.sub(r"\[\d+\]$|, \d+(?=\]$)", "", name)
 
     def flat(self, function: Callable[..., Any] | None, *arguments: Any) -> Array:
         """The value of one of the user's functions, as a vector."""

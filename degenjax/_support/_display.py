@@ -16,6 +16,12 @@ def entry_names(kind: str, tree: Any) -> list[str]:
     ]
 
 
+def cone_names(tree: Any) -> list[str]:
+    """One for each vector along a last axis."""
+    heads = jax.tree.map(lambda leaf: np.empty(np.shape(leaf)[:-1] if np.size(leaf) else 0), tree)
+    return entry_names("cones", heads)
+
+
 def checked_names(names: Any, sizes: dict[str, int]) -> Mapping[str, Sequence[str]]:
     """The lists of a user's `names`, whose kinds have these `sizes`."""
     if names is None:

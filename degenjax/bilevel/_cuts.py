@@ -89,13 +89,13 @@ def with_cuts(single: SingleLevel) -> Problem:
 
         return jax.vmap(row)(cuts), plain.ineq and plain.ineq(z, params)
 
-    (pairs,), bounds = groups(plain), plain.bounds
+    pairs, bounds = [type(g)(*map(lifted, g._sides())) for g in groups(plain)], plain.bounds
     return dataclasses.replace(
         plain,
         objective=lifted(plain.objective),
         eq=lifted(plain.eq),
         ineq=ineq,
-        complementarity=tuple(map(lifted, pairs._sides())),
+        complementarity=pairs,
         bounds=(lambda data: bounds(data[1])) if callable(bounds) else bounds,
     )
 
@@ -135,7 +135,8 @@ def _cut(candidates: Candidates, place: int) -> tuple[Cuts, np.ndarray]:
     rival, m = take(points.rival, [place]), layout.m
     _, constraints = lower.at(points.u[[place]], rival.x, 0 * rival.x)
     holds = rival.duals > np.abs(constraints)
-    holds[:, : layout.n_eq] = True
+    conic = layout._of_cones(np.arange(m))
+    holds[:, : layout.n_eq] = holds[:, conic] = True
     held, at_lower, at_upper = np.split(holds.astype(layout.dtype), [m, m + layout.n], axis=1)
     side = np.where(at_lower, -1, at_upper)
 
@@ -147,6 +148,7 @@ def _cut(candidates: Candidates, place: int) -> tuple[Cuts, np.ndarray]:
     # Each row is measured by how far u moves it. One that stays needs no weight.
     spread = np.abs(rows[sampled] - rows[place]).max(axis=0, initial=0)
     weights = np.where(spread > 0, spread, np.inf)[None] ** -2
+    weights[:, conic] = 0  # Their entries do not vanish where they hold.
     one = np.ones(1, layout.dtype)
     give = one * _GIVE * margin(layout.tol)
     cut = Cuts(one, rival.x, side, held * rival.duals[:, :m], held, weights, give)

@@ -141,7 +141,7 @@ def descend(
     lower, compiled = _compiled(problem, optimizer, int(steps))
     task = make_task(lower, x0, lower_params(u0, params), method, tol, max_steps)
     if kappa is not None:
-        task.form._require_plain("`descend` with `kappa`")
+        task.form._require_plain("`descend` with `kappa`", takes_cones=True)
     options = {"tol": task.form.tol, "max_steps": task.max_steps}
     kappas = _kappas(kappa, int(steps) + 1, task.form.dtype)
     return compiled(task.method, options, u0, x0, multipliers, params, limits, kappas)

@@ -104,7 +104,7 @@ class LowerLevel:
         index = np.arange(count) * each + values.reshape(count, each).argmin(axis=1)
         best = take(solutions, index)
         forces = best.multipliers
-        duals = to_rows((forces.eq, forces.ineq, forces.lower, forces.upper))
+        duals = to_rows((forces.eq, forces.ineq, forces.cones, forces.lower, forces.upper))
         solved = solutions.success.reshape(count, each).any(axis=1)
         duals = np.where(best.success[:, None], duals, 0)
         return Rival(values[index], to_rows(best.x), duals, solved)

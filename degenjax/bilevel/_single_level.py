@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from degenjax._derivatives._active import blocks, stack_values
+from degenjax._groups import Cones
 from degenjax._model._form import Iterate, StandardForm
 from degenjax._model._inputs import as_floats, flat_bounds, flatten
 from degenjax._model._linearization import lagrange_system
@@ -71,7 +72,9 @@ class SingleLevel:
     With L the Lagrangian of the lower problem, and its bounds counted among its inequalities,
 
         minimize objective(u, x)  over u, x, λ and μ, subject to the upper constraints and
-        ∇ₓL = 0,    eq(x, u) = 0,    0 <= μ ⊥ −ineq(x, u) >= 0.
+        ∇ₓL = 0,    eq(x, u) = 0,    0 <= μ ⊥ −ineq(x, u) >= 0,
+
+    and with `Cones` between the lower problem's cones and their multipliers.
 
     This is the optimistic reading: of several lower solutions, the upper level picks. A KKT point
     of a nonconvex lower problem need not be a minimizer, which `answer` checks.
@@ -101,13 +104,18 @@ class SingleLevel:
         self._checked = uncrossed(self._bilevel.lower, x0)
         form = self._layout = self._form(u0, x0, params)
         self._kept = np.flatnonzero(_finite_constraints(form))
+        is_conic = np.isin(self._kept, form._of_cones(np.arange(form.m)))
+        self._signed = np.flatnonzero((self._kept >= form.n_eq) & ~is_conic)
         self.x0 = Variables(u0, x0, np.zeros(self._kept.size, form.dtype))
 
+        pairs: Any = self._signed_duals, self._slacks
         self.problem = Problem(
             self._objective,
             eq=self._eq,
             ineq=None if problem.ineq is None else self._ineq,
-            complementarity=(self._signed_duals, self._slacks),
+            complementarity=[pairs, Cones(self._conic_duals, self._cones)]
+            if form._cones
+            else pairs,
             bounds=self._bounds if bounds_move(problem.bounds) else self._bounds(None),
         )
 
@@ -174,12 +182,20 @@ class SingleLevel:
         return values
 
     def _signed_duals(self, z: Variables, params: Any = None) -> Array:
-        return z.duals[self._layout.n_eq :]
+        return z.duals[self._signed]
+
+    def _conic_duals(self, z: Variables, params: Any = None) -> Any:
+        return self._point(z)[2].cones
+
+    def _cones(self, z: Variables, params: Any = None) -> Any:
+        form = self._form(z.upper, z.lower, params)
+        rows = form.evaluate(flatten(z.lower, form.dtype))[1]
+        return form.traced.cones.unflatten(-form._of_cones(rows))
 
     def _slacks(self, z: Variables, params: Any = None) -> Array:
         form = self._form(z.upper, z.lower, params)
         x = flatten(z.lower, form.dtype)
-        return -stack_values(form, x, form.evaluate(x)[1])[self._kept[self._layout.n_eq :]]
+        return -stack_values(form, x, form.evaluate(x)[1])[self._kept[self._signed]]
 
     def _bounds(self, params: Any) -> tuple[Variables, Variables]:
         """Constant lower bounds repeat a pair, but keep the functions inside their domain."""

@@ -68,8 +68,10 @@ class Nash:
         Problem(None, self.eq, self.ineq)  # checks them
         if not isinstance(self.lower, Problem | None):
             raise TypeError(f"`lower` must be a Problem, but it is {type(self.lower).__name__}.")
-        if self.lower is not None and groups(self.lower):
-            raise ValueError("The `lower` problem of a game can have no `complementarity`.")
+        if self.lower is not None and (groups(self.lower) or self.lower.cones):
+            raise ValueError(
+                "The `lower` problem of a game can have no `complementarity` or `cones`."
+            )
         if not isinstance(self.prices, bool):
             raise TypeError(f"`prices` must be True or False, but it is {self.prices!r}.")
         if self.prices and self.lower is None:

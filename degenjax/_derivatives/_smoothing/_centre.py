@@ -1,5 +1,7 @@
 """Finds the point of the central path next to a solution, by `Hybrid`'s steps with μ held at κ."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,11 +57,12 @@ class _Held(Interior):
     """An interior pass that aims at the μ of its state, and never at a lower one."""
 
     def first_aim(self) -> Aim:
-        return Aim(self.state.mu, self.state.mu + jnp.zeros_like(self.state.slack))
+        return Aim(self.state.mu, self.cone.centre(self.state.mu, self.state.slack))
 
     def corrected(self, aim: Aim, predictor: Direction, reach: Reach) -> Aim:
         second_order = reach.primal * reach.slack * reach.dual * predictor.dual
-        return Aim(aim.mu, jnp.maximum(aim.mu - second_order, aim.mu / 10))
+        products = jnp.maximum(aim.mu - second_order, aim.mu / 10)
+        return Aim(aim.mu, self.cone.unless_conic(products, aim.products))
 
     def reach(self, aim: Aim, step: Direction) -> Reach:
         """No product is to fall, so however small μ is, a step keeps as far from the boundary."""
@@ -119,12 +122,14 @@ def _first_state(path: PathNear, solution: Iterate, local: Linearization) -> Bar
     point = Iterate(form.clip(solution.x), *forces)
     launch = Launch(_SETTINGS, path.model(point, local), blank.barrier.replace(mu=path.mu), point)
     x, given = form.clip(point.x + path.units.x * launch.move()), launch.given
+    if form.traced.layout.cone_pairs:  # Their equations are smooth only once θ is positive.
+        x = x.at[form.traced.variables.size].set(path.kappa)
     rows = form.evaluate(x)[1]
     state = launch.centred(x, rows, Direction(0 * x, 0 * given, 0 * given), blank.plan)
 
     fitted = path.normal_forces(path.rows / path.units.rows, path.parts(given)[0])
     free = jnp.where(path.is_loose, 0, path.on_products(fitted, given))
-    dual = jnp.where(path.is_inequality, path.mu / state.slack, free)
+    dual = jnp.where(path.is_inequality, path.mu * path.cone.inverse(state.slack), free)
     return state.replace(dual=dual, mu=path.mu)
 
 
@@ -148,9 +153,10 @@ def _step(
 
     ends = path.rows, path.centred(state.rows + path.parts(step.change)[0] * path.units.rows)
     (before, _), (after, _) = map(path.sides, ends)
-    shares = jnp.maximum(jnp.abs(reach.slack / state.slack), jnp.abs(step.dual / state.dual))
+    changes = (state.slack, reach.slack), (state.dual, step.dual)
+    shares = [path.cone.shrinkage(v, sign * change) for v, change in changes for sign in (1, -1)]
     of_sides = jnp.where(path.is_relaxed, jnp.abs(after / before - 1), 0)
-    (movement,) = reductions([join([jnp.where(path.is_inequality, shares, 0), of_sides])])
+    (movement,) = reductions([join([functools.reduce(jnp.maximum, shares), of_sides])])
     return moved, movement
 
 

@@ -50,7 +50,9 @@ class Path(Constraints):
         return gradient, super().values(x, rows, self.tau) + self.slack(dual)
 
     def slack(self, dual: Array) -> Array:
-        return jnp.where(self.is_inequality, self.mu / jnp.where(dual > 0, dual, 1), 0)
+        return self.mu * self.cone.inverse(
+            self.cone.unless_conic(jnp.where(dual > 0, dual, 1), dual)
+        )
 
     def centred(self, rows: Array) -> Array:
         """The `rows` with both sides of each pair moved by as much, onto its hyperbola."""

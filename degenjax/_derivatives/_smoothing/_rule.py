@@ -93,19 +93,20 @@ def _invert(form: StandardForm, kappa: Array, found: Found, load: Array) -> Arra
     point = path.iterate(found.x, path.rows, dual)
     model = path.model(point, form._derivatives(point.x, point.y))
     gradient, residual = split(jnp.where(found.success, -load, 0), [form.n])
-    compliance = jnp.where(path.is_inequality, path.slack(dual) / dual, 0)
+    scaling = path.cone.scaling(path.slack(dual), dual)
     eps, zero = float(jnp.finfo(form.dtype).eps), jnp.zeros_like(form.tol)
     # Where only constraints fix a variable, they may do so as weakly as κ², so it gets no more
     # damping than its own curvature calls for, unless it may be a pivot before its rows.
     damping = eps**0.65 * model.stiffness + eps**2
     request = Request(
         gradient=gradient,
-        compliance=jnp.where(path.is_loose, jnp.inf, compliance),
+        compliance=jnp.where(path.is_loose, jnp.inf, scaling.compliance),
         give=path.give(model),
         damping=damping if form._structure.system.condenses_all else zero + eps**0.5,
         curved=zero == 0,
         curvature=path.parts(dual)[1],
         descends=zero > 0,
+        frame=scaling.frame,
     )
     newton = Newton(model, request, Inertia(zero, zero, zero, zero), found.success, exact=True)
 

@@ -51,6 +51,7 @@ def smooth(
     It satisfies the KKT conditions of `problem`, but with
 
         slack · multiplier = kappa       for each inequality and bound,
+        slack ∘ multiplier = kappa·e     for each cone, and G ∘ H likewise for `Cones`,
         G · H = kappa,  G > 0,  H > 0    as an equation in place of each pair,
 
     in the problem's own units. It is a smooth function of `params`, of values that the functions
@@ -80,7 +81,7 @@ def smooth(
         raise ValueError(f"`tol` must be a positive number, but it is {tol!r}.")
     x = as_floats(solution.x, "solution.x")
     form = StandardForm.of(problem, x, params, tol=tol)
-    form._require_plain("`smooth`")
+    form._require_plain("`smooth`", takes_cones=True)
     form = form.replace(sparse=None if sparse is None else bool(sparse))
     # The exact derivative is compiled only if it may be needed.
     may_vanish = is_traced(kappa) or bool(np.asarray(kappa, form.dtype) == 0)

@@ -112,7 +112,9 @@ class Hybrid(WindowMethod):
         numbers = self._settings().packed(form.dtype) if job.settings is None else job.settings
         start = job.start.replace(x=form.clip(job.start.x))
         job, known = job.replace(start=start), (form._constant_derivatives(start.x), survey(form))
-        return functools.partial(take_pass, form, Settings(*numbers), job, known)
+        settings = Settings(*numbers)
+        settings = settings._replace(radius=settings.conic_radius) if form._cones else settings
+        return functools.partial(take_pass, form, settings, job, known)
 
     def _sighting(self, job: Job, before: Run, after: Run) -> Sighting:
         starts, barrier = before.is_in(Phase.START), before.barrier

@@ -60,6 +60,7 @@ class Interior:
         self.settings, self.model, self.stack = settings, model, model.stack
         stack, slack, dual = model.stack, state.slack, state.dual
         values = stack.values(state.x, state.rows, state.tau)
+        self.cone, self.scaling = stack.cone, stack.cone.scaling(slack, dual)
         self.softness = softness(settings, state, stack)
         (
             flattest,
@@ -73,10 +74,10 @@ class Interior:
                 _flatness(stack.parts(model.norms)[0], stack.units.rows),
                 jnp.abs(model.gradient + proximal(state, stack)[1]),
                 jnp.abs(values + slack - self.softness * dual),
-                jnp.where(stack.is_inequality, values, jnp.abs(values)),
+                self.cone.excess(values),
                 jnp.abs(state.x) / stack.units.x,
             ],
-            [slack * dual, stack.is_inequality, jnp.abs(dual), values * dual, model.gradient],
+            [slack * dual, self.cone.counted, jnp.abs(dual), values * dual, model.gradient],
         )
         products, count, duals, self.pressure, check = sums
         self.is_finite = jnp.isfinite(check + self.pressure + model.objective)
@@ -130,7 +131,7 @@ class Interior:
 
     def request(self, give: Array) -> Request:
         stack, state = self.stack, self.state
-        compliance = jnp.where(stack.is_inequality, state.slack / state.dual, 0) + self.softness
+        compliance = self.scaling.compliance + self.softness
         damping, pull = proximal(state, stack)
         yes = jnp.ones_like(state.cautious)
         return Request(
@@ -141,6 +142,7 @@ class Interior:
             curved=yes,
             curvature=stack.parts(state.dual)[1],
             descends=yes,
+            frame=self.scaling.frame,
         )
 
     def first_aim(self) -> Aim:
@@ -150,7 +152,7 @@ class Interior:
         mu = jnp.where(
             self.error <= settings.solved * state.mu, jnp.maximum(lower, self._least_mu()), state.mu
         )
-        return Aim(mu, jnp.where(self._predicts(), 0, mu) + jnp.zeros_like(state.slack))
+        return Aim(mu, self.cone.centre(jnp.where(self._predicts(), 0, mu), state.slack))
 
     def _predicts(self) -> Array:
         return (self.settings.adaptive > 0) & ~self.state.cautious
@@ -164,22 +166,16 @@ class Interior:
         return jnp.minimum(state.mu, jnp.maximum(least, state.handover / settings.tightening))
 
     def residual(self, aim: Aim) -> Array:
-        dual = self.state.dual
-        slack = jnp.where(self.stack.is_inequality, aim.products / dual, 0)
-        return self.values + slack - self.softness * dual
+        return self.values + self.scaling.target(aim.products) - self.softness * self.state.dual
 
     def reach(self, aim: Aim, step: Direction) -> Reach:
-        state, is_inequality = self.state, self.stack.is_inequality
-        d_slack = (aim.products - state.slack * (state.dual + step.dual)) / state.dual
-        d_slack = jnp.where(is_inequality, d_slack, 0)
+        state, d_slack = self.state, self.scaling.slack_step(aim.products, step.dual)
         primal, dual = reductions(
-            [
-                jnp.where(is_inequality, -d_slack / state.slack, 0),
-                jnp.where(is_inequality, -step.dual / state.dual, 0),
-            ]
+            [self.cone.shrinkage(state.slack, d_slack), self.cone.shrinkage(state.dual, step.dual)]
         )
         most = 1 - 1e3 * jnp.finfo(primal.dtype).eps
         fraction = jnp.clip(1 - aim.mu, self.settings.to_boundary, most)
+        fraction = self.settings.conic_boundary if self.stack.form._cones else fraction
         return Reach(d_slack, *(fraction / jnp.maximum(a, fraction) for a in (primal, dual)))
 
     def corrected(self, aim: Aim, predictor: Direction, reach: Reach) -> Aim:
@@ -193,8 +189,8 @@ class Interior:
         # The real step is shorter than the predictor by as much as it centres.
         share = self.settings.corrects * jnp.where(mu < self.gap, 1 - mu / self.gap, 0) ** 2
         # A term that gave back a whole product would hold the iterates off the path for good.
-        most = self.settings.largest_correction * state.slack * state.dual
-        new = Aim(mu, mu + jnp.minimum(-share * d_slack * d_dual, most))
+        term = self.scaling.correction(share, d_slack, d_dual, self.settings.largest_correction)
+        new = Aim(mu, self.cone.centre(mu, term) + term)
         return select(self._predicts(), new, aim)
 
     def stepped(
@@ -204,7 +200,8 @@ class Interior:
         state, slack = self.state, trial.slack
         spread = float(jnp.finfo(mu.dtype).eps) ** -0.625
         positive = state.dual + reach.dual * step.dual
-        positive = jnp.clip(positive, mu / (spread * slack), spread * mu / slack)
+        near = jnp.clip(positive, mu / (spread * slack), spread * mu / slack)
+        positive = self.cone.unless_conic(near, positive)
         # With stale duals the Hessian would lack the very curvature that has cut this step short.
         free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
         effort = jnp.minimum(jnp.log10(trial.length) ** 2, 9) + (self.violation > state.handover)

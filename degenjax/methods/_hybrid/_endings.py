@@ -100,7 +100,7 @@ def is_ray(model: Model, direction: Array) -> Array:
     ray = jnp.where(jnp.abs(direction) > noise * length, direction / length, 0)
     change = model.change(ray, model.jacobian @ ray)
     terms = jnp.abs(model.change(ray, abs(model.jacobian) @ jnp.abs(ray)))
-    ahead = jnp.where(stack.is_inequality, change, jnp.abs(change)) > noise * terms
+    ahead = stack.cone.excess(change) > noise * stack.cone.levelled(terms)
     blocked, slope, slopes, bend, bends = reductions(
         [stack.unless_loose(ahead & ~stack.is_product, False)],
         [

@@ -77,12 +77,14 @@ def scaling(
     typical = estimate_units(form, x, local, wanted & (settings.fits_units > 0))
     slopes = typical.x * jnp.where(jnp.isfinite(local.gradient), jnp.abs(local.gradient), 0)
     bends = typical.x * (abs(local.hessian.finite()) @ typical.x)
-    norms = local.jacobian.finite().row_norms(typical.x)
+    norms = form._levelled(local.jacobian.finite().row_norms(typical.x))
     rows = jnp.where(norms > 0, jnp.maximum(norms, settings.least_row * typical.rows), typical.rows)
     steepest, total = reductions([jnp.maximum(slopes, bends)], [slopes])
     # Multipliers bear the sum of many small slopes, as the links of a chain do.
     slope = jnp.maximum(jnp.maximum(steepest, total / FEW), settings.least_row * typical.objective)
-    return Units(typical.x, rows, jnp.where(steepest > 0, slope / settings.gradient_size, 1))
+    return Units(
+        typical.x, form._levelled(rows), jnp.where(steepest > 0, slope / settings.gradient_size, 1)
+    )
 
 
 class Launch:
@@ -97,6 +99,7 @@ class Launch:
         self.values = stack.values(point.x, model.rows * stack.units.rows, 0 * tol)
         self.given = stack.duals(point)
         self.touching = ~stack.is_inequality | (~stack.is_product & (self.values >= -tol))
+        self.touching = stack.cone.unless_conic(self.touching, False)
 
     def request(self, holds_touching: Array, give: Array) -> Request:
         """The forces that best balance the gradient, of the equations or of all that touches x."""
@@ -105,7 +108,8 @@ class Launch:
         one, no = jnp.ones_like(self.state.mu), jnp.zeros_like(holds_touching)
         compliance = jnp.where(held, 0, jnp.inf).astype(one.dtype)
         products = self.stack.parts(self.given)[1]
-        return Request(self.model.gradient, compliance, give, one, no, products, no)
+        frame = self.stack.cone.frame(self.given)  # Any will do.
+        return Request(self.model.gradient, compliance, give, one, no, products, no, frame)
 
     def is_solution(self, fit: Direction) -> Array:
         """Whether multipliers of the right signs balance the gradient."""
@@ -133,7 +137,7 @@ class Launch:
     def centred(self, x: Array, rows: Array, estimate: Direction, plan: Plan) -> Barrier:
         """The first state at `x`, to which `move` has led."""
         stack, settings, state = self.stack, self.settings, self.state
-        excess = jnp.where(stack.is_inequality, self.values, jnp.abs(self.values))
+        excess = stack.cone.excess(self.values)
         violation, size = reductions(
             [jnp.where(stack.is_product, 0, excess), jnp.abs(x) / stack.units.x]
         )
@@ -141,9 +145,11 @@ class Launch:
         distance = jnp.where(state.mu < settings.mu_init, 1, jnp.maximum(1, violation))
         has_barrier = stack.is_inequality.any(axis=0)
         mu, tau = has_barrier * distance * state.mu, distance * state.tau
+        if stack.form._cones:
+            mu *= jnp.where(state.mu < settings.mu_init, 1, settings.conic_mu)
         values, tiny = stack.values(x, rows, tau), jnp.finfo(x.dtype).eps ** 2
         margin = distance * self._margins(settings.slack_push)
-        slack = jnp.maximum(-values, jnp.where(stack.is_bound, tiny, margin))
+        slack = stack.cone.inside(-values, jnp.where(stack.is_bound, tiny, margin))
         slack = jnp.where(stack.is_inequality, slack, 0)
 
         fitted = self.given + estimate.dual
@@ -157,7 +163,7 @@ class Launch:
         own, _, bounds = stack.parts(self.given)
         if choices := stack.form._choices:
             forces = choices.unless_plain(stack.normal_forces(rows / stack.units.rows, own), forces)
-        positive = jnp.maximum(join([own, jnp.minimum(forces, 1 / mu), bounds]), mu / slack)
+        positive = stack.cone.near_path(join([own, jnp.minimum(forces, 1 / mu), bounds]), slack, mu)
         zero = jnp.zeros_like(mu)
         return Barrier(
             x=x,

@@ -104,7 +104,7 @@ def search(
     eps, is_inequality = jnp.finfo(mu.dtype).eps, stack.is_inequality
     yielded = softness(settings, state, stack) * (state.dual + step.dual) * (state.softness == 0)
     gap = stack.values(state.x, state.rows, state.tau) + state.slack - yielded
-    per_slack = jnp.where(is_inequality, 1 / state.slack, 0)
+    per_slack = stack.cone.inverse(state.slack)
     # In a restoration the squared violation is the objective, and nothing is a constraint.
     restoring = state.softness > 0
     firmness = jnp.where(restoring, 1 / state.softness, 0)
@@ -131,10 +131,9 @@ def search(
         values = stack.values(new_x, rows, state.tau) - jnp.where(judges, yielded, 0)
         # A slack may always grow to fit its row, which lowers the barrier and the infeasibility.
         slack = state.slack + length * d_slack
-        slack = jnp.where(values + slack <= 8 * eps * slack, -values, slack)
-        slack = jnp.where(is_inequality, slack, 0)
+        slack = jnp.where(is_inequality, stack.cone.grown(slack, -values), 0)
         new_gap = values + slack
-        ratios = split(jnp.where(is_inequality, slack * per_slack, 1), [form.n_eq])[1]
+        ratios = split(stack.cone.ratios(slack, state.slack), [form.n_eq])[1]
         new_theta, work, squares, check = reductions(
             sums=[
                 jnp.abs(new_gap),

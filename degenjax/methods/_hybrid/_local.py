@@ -11,7 +11,7 @@ of the error. That discards the vanishing singular values of J, as the projector
 Solodov (2004) does, and is the stabilized step of Wright (1998), which converges quadratically.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,6 +45,8 @@ class Attempt:
     Attributes:
         handover: The error at which the path was left, or infinity at a user's start.
         is_sharp: Whether two attempts have failed, so that small singular values may be real.
+        frame: That of the cones, in which `dual`, `values` and `active` are. In it, a cone acts
+            as two inequalities, and as tangents that have a compliance, its `bend`.
     """
 
     def __init__(
@@ -63,9 +65,14 @@ class Attempt:
             state.active, state.g_is_zero, zero, zero + jnp.inf, zero, zero, zero > 0, zero > 0
         )
         self.state = select(first, fresh, state)
-        self.dual = stack.duals(point)
-        self.values = stack.readings(point.x, model.rows * stack.units.rows, zero)
-        self.active, self.g_is_zero = self._identify()
+        dual, values = (
+            stack.duals(point),
+            stack.readings(point.x, model.rows * stack.units.rows, zero),
+        )
+        self.frame = stack.cone.frame(dual + values)
+        self.dual, self.values = (stack.cone.into(self.frame, v) for v in (dual, values))
+        active, self.g_is_zero = self._identify()
+        self.active, self.bend = stack.cone.tangents(self.dual + self.values, active)
         self.held = jnp.where(self.active, self.values, 0)
         self.violation, slope, self.largest_dual, changed, self.size = reductions(
             [
@@ -111,7 +118,7 @@ class Attempt:
             sides = is_zero | (join([holds_g, holds_h]) & ~is_free)
         return join([jnp.ones_like(eq), ineq, sides, jnp.zeros_like(pins_g), at_bound]), g_is_zero
 
-    def request(self, give: Array) -> tuple[Request, Array, Array]:
+    def request(self, give: Array) -> tuple[Any, ...]:
         """The system, its residual, and the part of the duals' step that is known."""
         stack, state, settings = self.stack, self.state, self.settings
         magnitude = jnp.maximum(1, self.largest_dual)
@@ -125,6 +132,9 @@ class Attempt:
         delta = jnp.minimum(squared, settings.largest_cutoff) / curvature
         delta = jnp.where(state.stabilized & (delta > 0), delta, 0)
         delta = jnp.where(stack.is_bound, 0, jnp.where(state.recentres, self.cutoff**2, delta))
+        residual = self.held
+        if self.bend is not None:
+            delta, residual = delta + self.bend, residual - self.bend * self.dual
         damping = settings.local_damping * jnp.minimum(1, self.residual)
         slight = settings.local_damping * jnp.minimum(1, self.violation) / magnitude
         no = jnp.zeros_like(state.recentres)
@@ -137,11 +147,13 @@ class Attempt:
             curved=~state.recentres,
             curvature=jnp.zeros_like(stack.parts(self.dual)[1]),
             descends=no,
+            frame=self.frame,
         )
         # Rows that hold but cannot all hold exactly would push the multipliers for ever.
         rests = (self.violation < stack.form.tol) & (state.setbacks > settings.setbacks)
         dropped = jnp.where(self.active | state.recentres, 0, -self.dual)
-        return request, jnp.where(rests, 0, self.held), dropped
+        residual = jnp.where(rests, 0, residual)
+        return request, *(stack.cone.out_of(self.frame, v) for v in (residual, dropped))
 
     def _sharpness(self) -> Array:
         """Factors of δ that hold the bounds exactly, and measure a row by its free variables.
@@ -153,7 +165,7 @@ class Attempt:
         free = model.jacobian.row_norms((~(lower | upper)).astype(self.size.dtype))
         norms, products, bounds = stack.parts(model.norms)
         rows = jnp.where(free > 0, jnp.maximum(free / norms, eps), 1) ** 2
-        return join([rows, jnp.ones_like(products), eps**2 * bounds])
+        return stack.cone.levelled(join([rows, jnp.ones_like(products), eps**2 * bounds]))
 
     def move(self, step: Direction) -> Array:
         """The step of x. It overshoots the active bounds, so that clipping lands on them."""
@@ -165,6 +177,9 @@ class Attempt:
     def review(self, step: Direction, found: Assessment) -> Verdict:
         handover = self.handover
         stack, state, settings, tol = self.stack, self.state, self.settings, self.stack.form.tol
+        step = Direction(
+            step.x, *(stack.cone.into(self.frame, v) for v in (step.change, step.dual))
+        )
         push = jnp.where(stack.is_bound, 0, step.dual)
         shrinks = jnp.where(stack.is_inequality & (self.dual > 0), -push / self.dual, 0)
         left = jnp.where(self.active, self.held + step.change, 0)
@@ -220,6 +235,7 @@ class Attempt:
         moves &= ~repeats
         new = select(moves, stepped, waiting).replace(count=state.count + 1, setbacks=setbacks)
         dual = jnp.where(moves, jnp.where(self.active, self.dual + step.dual, 0), recentred)
+        dual = stack.cone.out_of(self.frame, dual)
         goes_on = ~converged & ~failed
         kind = jnp.where(state.stabilized, StepKind.PROJECTED_NEWTON.value, StepKind.NEWTON.value)
         kind = jnp.where(moves, kind, StepKind.MULTIPLIER_UPDATE.value)

@@ -101,6 +101,11 @@ class Settings(NamedTuple):
     out_of_reach: Any = 0.1  # the share of c outside the range of J that confirms the loss
     convex: Any = 1e-5  # a larger shift of the Hessian shows a saddle
 
+    # With cones. An iterate that has come close to a curved side only creeps along it.
+    conic_mu: Any = 100.0  # times `mu_init`, so that the first duals outweigh the gradient
+    conic_boundary: Any = 0.9  # as `to_boundary`, at any μ
+    conic_radius: Any = 0.3  # in place of `radius`
+
     # Other starts.
     branches: Any = 8
     escapes: Any = 3  # from saddles
