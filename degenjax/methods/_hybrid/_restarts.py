@@ -95,7 +95,8 @@ def choose(
 
 
 def least_handover(form: StandardForm) -> Array:
-    return jnp.maximum(1e-4 * form.tol, 10 * jnp.finfo(form.dtype).eps)
+    """A slack and its force may both be about √μ, and one of them must fall to `tol`."""
+    return jnp.maximum(form.tol**2, 10 * jnp.finfo(form.dtype).eps)
 
 
 def is_unbounded(form: StandardForm, run: Run) -> Array:
