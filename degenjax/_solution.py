@@ -106,6 +106,11 @@ class Multipliers(Record):
     upper: Any = None
     cones: Any = None
 
+    def __post_init__(self) -> None:
+        # Programs that loop over `vars` of a problem with no cones expect the other six fields.
+        if self.cones is None:
+            object.__delattr__(self, "cones")
+
 
 class History(Record):
     """The iterates of a run, stacked on a leading axis of length `max_steps + 1`.
