@@ -287,7 +287,7 @@ def test_a_norm_at_zero(near):
         ineq=lambda x: {"cone": jnp.linalg.norm(x[:2]) - x[2], "far": jnp.abs(x[0]) - 5},
     )
     reason = dj.diagnose(problem, ended([near, -near, 1.5 * near])).reasons[-1]
-    assert "slope of ineq['cone'] jumps in x[0], x[1]." in reason and "u @ u <= t**2" in reason
+    assert "slope of ineq['cone'] jumps in x[0], x[1]." in reason and "in `cones`" in reason
 
 
 def test_undefined_rows_are_named_and_smooth_ones_are_not_blamed():
