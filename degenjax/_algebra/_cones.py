@@ -5,7 +5,8 @@ number that belongs to a whole cone is repeated in all its entries. Vectors may 
 """
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,10 @@ from jax import Array, lax
 
 from degenjax._algebra._matrix import Matrix, Pattern, folded, group_tables
 from degenjax._algebra._vectors import column, join, pick, split
+
+# Runs of equal cones are reshaped, since under a gather XLA computes a cone's number again for each
+# of its entries. But every run takes code of its own.
+_MOST_RUNS = 4
 
 
 def safe_root(square: Array) -> Array:
@@ -41,11 +46,24 @@ class ConeProduct:
         self.owners = np.repeat(np.arange(self.sizes.size), self.sizes)
         self.places = np.arange(self.size) - self.heads[self.owners]
         self._tables = group_tables(self.owners, self.sizes.size)
+        runs = [(len([*run]), size) for size, run in itertools.groupby(self.sizes.tolist())]
+        self._runs = runs if 0 < len(runs) <= _MOST_RUNS else None
+
+    def _by_runs(self, number: Callable[[Array], Array], v: Array) -> Array:
+        """Spreads a `number` of each cone, which it computes from a stack of equal ones."""
+        assert self._runs is not None
+        ends = np.cumsum([count * size for count, size in self._runs]).tolist()
+        parts = zip(split(v, ends[:-1]), self._runs, strict=True)
+        stacks = [part.reshape(*run, *v.shape[1:]) for part, run in parts]
+        spread = (jnp.broadcast_to(number(stack)[:, None], stack.shape) for stack in stacks)
+        return join([stack.reshape(-1, *v.shape[1:]) for stack in spread])
 
     def is_head(self, like: Any) -> np.ndarray:
         return column(self.places == 0, like)
 
     def head(self, v: Array) -> Array:
+        if self._runs:
+            return self._by_runs(lambda stack: stack[:, 0], v)
         return pick(v, self.heads[self.owners])
 
     def tail(self, v: Array) -> Array:
@@ -58,11 +76,15 @@ class ConeProduct:
         return jnp.where(self.is_head(v), v, -v)
 
     def _fold(self, combine: Any, v: Array) -> Array:
-        for table in self._tables:
-            terms = pick(join([v, jnp.zeros_like(v[:1])]), np.where(table < 0, len(v), table))
+        def along(axis: int, terms: Array) -> Array:
             # Only a plain reduction has a derivative, and only one member needs one.
             plain = jnp.sum if combine is lax.add else jnp.max
-            v = folded(combine, terms, 0) if v.ndim > 1 else plain(terms, axis=0)
+            return folded(combine, terms, axis) if v.ndim > 1 else plain(terms, axis=axis)
+
+        if self._runs:
+            return self._by_runs(functools.partial(along, 1), v)
+        for table in self._tables:
+            v = along(0, pick(join([v, jnp.zeros_like(v[:1])]), np.where(table < 0, len(v), table)))
         return pick(v, self.owners)
 
     def total(self, v: Array) -> Array:
@@ -115,6 +137,8 @@ class ConeProduct:
         return Frame((axis + sign * is_second) * lax.rsqrt(1 + jnp.abs(lead)), sign)
 
     def second(self, v: Array) -> Array:
+        if self._runs:
+            return self._by_runs(lambda stack: stack[:, min(1, stack.shape[1] - 1)], v)
         return pick(v, (self.heads + (self.sizes > 1))[self.owners])
 
     def _with_first_two(self, v: Array, first: Array, second: Array) -> Array:
