@@ -25,7 +25,7 @@ class Orthant:
 
     def centre(self, mu: Array, like: Array) -> Array:
         """The products on the central path."""
-        return mu + jnp.zeros_like(like)
+        return jnp.broadcast_to(mu, like.shape)
 
     def unless_conic(self, stack: Array, otherwise: Any) -> Array:
         return stack
@@ -41,9 +41,9 @@ class Orthant:
     def inverse(self, v: Array) -> Array:
         return jnp.where(self.is_inequality, 1 / v, 0)
 
-    def ratios(self, new: Array, old: Array) -> Array:
-        """The factors whose logarithms add up to the fall of the barrier."""
-        return jnp.where(self.is_inequality, new * self.inverse(old), 1)
+    def ratios(self, new: Array, old: Array, inverse: Array) -> Array:
+        """The factors whose logarithms add up to the fall of the barrier, given `inverse(old)`."""
+        return jnp.where(self.is_inequality, new * inverse, 1)
 
     def shrinkage(self, v: Array, change: Array) -> Array:
         """One over the length of the step at which `v` leaves."""
@@ -139,10 +139,10 @@ class WithCones(Orthant):
     def inverse(self, v: Array) -> Array:
         return self.patched(super().inverse(self.patched(v, 1)), self.cones.inverse(self.own(v)))
 
-    def ratios(self, new: Array, old: Array) -> Array:
+    def ratios(self, new: Array, old: Array, inverse: Array) -> Array:
         after, before = (self.cones.determinant(self.own(v)) for v in (new, old))
         own = jnp.where(self.cones.is_head(after), jnp.sqrt(after / before), 1)
-        return self.patched(super().ratios(new, old), own)
+        return self.patched(super().ratios(new, old, inverse), own)
 
     def shrinkage(self, v: Array, change: Array) -> Array:
         cones, own = self.cones, self.own(v)

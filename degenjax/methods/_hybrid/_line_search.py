@@ -133,7 +133,7 @@ def search(
         slack = state.slack + length * d_slack
         slack = jnp.where(is_inequality, stack.cone.grown(slack, -values), 0)
         new_gap = values + slack
-        ratios = split(stack.cone.ratios(slack, state.slack), [form.n_eq])[1]
+        ratios = split(stack.cone.ratios(slack, state.slack, per_slack), [form.n_eq])[1]
         new_theta, work, squares, check = reductions(
             sums=[
                 jnp.abs(new_gap),
