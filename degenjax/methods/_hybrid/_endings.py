@@ -12,7 +12,6 @@ from degenjax.methods._hybrid._settings import Settings
 from degenjax.methods._hybrid._state import Run
 
 _RAY_ERROR = 1e-7  # terms that cancel this closely count as equal
-_ROUNDINGS = 64
 
 
 class Ending(Record):
@@ -75,9 +74,6 @@ def interior_ending(
     patience = settings.patience + settings.patience_per_pair * form.n_pairs
     jammed = optimizes & (interior.pressure > settings.jammed * size * jnp.maximum(1, state.mu))
     jammed |= optimizes & is_lost
-    # Rounding may keep the error above so small a handover, and then passing the test must do.
-    is_at_floor = state.handover < _ROUNDINGS * jnp.finfo(form.dtype).eps
-    jammed |= optimizes & is_at_floor & (run.found.residual <= form.tol)
     stuck = wanted & (jammed | (state.idle > patience) | ~interior.is_finite)
     return Ending(no, no, stuck & ~(moved_on | dead_end | ray), moved_on, dead_end, ray, no)
 
