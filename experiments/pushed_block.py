@@ -11,6 +11,7 @@ import optax
 
 import degenjax as dj
 from experiments import _report
+from experiments._fitting import fit_positive
 
 GRAVITY, TIME_STEP, NOISE = 9.81, 0.05, 0.002  # in SI units
 TRUTH, GUESS = np.array([1.5, 0.3]), np.array([3.0, 0.8])  # mass and friction
@@ -50,19 +51,11 @@ def fit(pushes, observed, kappa):
     """The block, its loss and its trajectories at each iteration, and the count of failures."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.08, ITERATIONS), b1=0.8, b2=0.9)
 
-    def loss(logarithms):
-        block = jnp.exp(logarithms)
+    def loss(block):
         positions, success = jax.vmap(simulate, (None, 0, None))(block, pushes, kappa)
         return jnp.mean((positions - observed) ** 2), (block, positions, jnp.sum(~success))
 
-    def iterate(carry, _):
-        logarithms, state = carry
-        (value, record), gradient = jax.value_and_grad(loss, has_aux=True)(logarithms)
-        updates, state = optimizer.update(gradient, state)
-        return (optax.apply_updates(logarithms, updates), state), (value, *record)
-
-    first = jnp.log(GUESS)
-    return jax.lax.scan(iterate, (first, optimizer.init(first)), length=ITERATIONS)[1]
+    return fit_positive(loss, GUESS, optimizer, ITERATIONS)
 
 
 def measurements(random):

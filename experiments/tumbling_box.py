@@ -14,6 +14,7 @@ from jax.scipy.spatial.transform import Rotation
 
 import degenjax as dj
 from experiments import _report
+from experiments._fitting import fit_positive
 
 GRAVITY, TIME_STEP, NOISE = 9.81, 0.02, 0.002  # in SI units; the noise is that of velocities
 GIVE = 1e-3  # of a corner, in m/s for each N·s, which decides how a face shares its load
@@ -96,22 +97,14 @@ def fit(states, observed):
     """The loss, the box and the number of failed solves at each iteration."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, ITERATIONS), b1=0.7, b2=0.9)
 
-    def loss(logarithms):
-        box = jnp.exp(logarithms)
+    def loss(box):
         predicted, success = jax.vmap(lambda *step: predict(*step, box, MOST_STEPS))(
             states, pushes()
         )
         errors = (predicted - observed) * np.repeat([1, HALF.mean()], 3)
         return jnp.mean(errors**2, where=success[:, None]), (box, jnp.sum(~success))
 
-    def iterate(carry, _):
-        logarithms, state = carry
-        (value, record), gradient = jax.value_and_grad(loss, has_aux=True)(logarithms)
-        updates, state = optimizer.update(gradient, state)
-        return (optax.apply_updates(logarithms, updates), state), (value, *record)
-
-    first = jnp.log(GUESS)
-    return jax.lax.scan(iterate, (first, optimizer.init(first)), length=ITERATIONS)[1]
+    return fit_positive(loss, GUESS, optimizer, ITERATIONS)
 
 
 def plot(states, boxes, folder):
