@@ -61,10 +61,14 @@ class ConeProduct:
     def is_head(self, like: Any) -> np.ndarray:
         return column(self.places == 0, like)
 
-    def head(self, v: Array) -> Array:
+    def _entry(self, place: int, v: Array) -> Array:
+        """That at this `place` of each cone, or the last of a shorter one."""
         if self._runs:
-            return self._by_runs(lambda stack: stack[:, 0], v)
-        return pick(v, self.heads[self.owners])
+            return self._by_runs(lambda stack: stack[:, min(place, stack.shape[1] - 1)], v)
+        return pick(v, (self.heads + np.minimum(place, self.sizes - 1))[self.owners])
+
+    def head(self, v: Array) -> Array:
+        return self._entry(0, v)
 
     def tail(self, v: Array) -> Array:
         return jnp.where(self.is_head(v), 0, v)
@@ -137,9 +141,7 @@ class ConeProduct:
         return Frame((axis + sign * is_second) * lax.rsqrt(1 + jnp.abs(lead)), sign)
 
     def second(self, v: Array) -> Array:
-        if self._runs:
-            return self._by_runs(lambda stack: stack[:, min(1, stack.shape[1] - 1)], v)
-        return pick(v, (self.heads + (self.sizes > 1))[self.owners])
+        return self._entry(1, v)
 
     def _with_first_two(self, v: Array, first: Array, second: Array) -> Array:
         is_first = (self.places == 0) & (self.sizes > 1)[self.owners]
