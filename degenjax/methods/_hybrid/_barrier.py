@@ -18,8 +18,6 @@ from degenjax.methods._hybrid._line_search import Trial, proximal, softness
 from degenjax.methods._hybrid._settings import Settings
 from degenjax.methods._hybrid._state import Barrier
 
-_ROUNDINGS = 64
-
 
 class Aim(Record):
     """μ, and the product that a step seeks for each slack and its dual."""
@@ -207,7 +205,7 @@ class Interior:
         # With stale duals the Hessian would lack the very curvature that has cut this step short.
         free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
         # Full steps at feasible points may go on for ever, unless rounding is all that they mend.
-        is_at_floor = state.handover < _ROUNDINGS * jnp.finfo(mu.dtype).eps
+        is_at_floor = state.handover < self.settings.floor * jnp.finfo(mu.dtype).eps
         tires = (self.violation > state.handover) | is_at_floor
         effort = jnp.minimum(jnp.log10(trial.length) ** 2, 9) + tires
         moved = state.replace(

@@ -78,6 +78,7 @@ class Settings(NamedTuple):
     # Restoration and verdicts.
     patience: Any = 100.0  # steps without progress, of which short ones count more
     patience_per_pair: Any = 1.0  # each pair that changes sides cuts a step short
+    floor: Any = 64.0  # roundings; at a handover below them, every step counts against the patience
     jammed: Any = 1e4  # multipliers times violation, beyond which they grow in vain
     restorations: Any = 2  # for each start
     restoring_force: Any = 30.0  # with which the most violated row first pulls
