@@ -127,7 +127,11 @@ class Box(Group):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vanishing(Group):
-    """`H >= 0`, and `G <= 0` wherever `H > 0`, as the stress limit of a bar that may go."""
+    """`H >= 0`, and `G <= 0` wherever `H > 0`, as the stress limit of a bar that may go.
+
+    It is relaxed as `H >= 0` and `G·H <= τ`, after Hoheisel, Kanzow and Schwartz (2012). The
+    Lagrangian has the terms `−G·g − H·h`.
+    """
 
     H: Function
     G: Function
@@ -138,7 +142,11 @@ class Vanishing(Group):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Switching(Group):
-    """Entry by entry, `G = 0` or `H = 0`. Neither has a sign."""
+    """Entry by entry, `G = 0` or `H = 0`. Neither has a sign.
+
+    It is relaxed as `−τ <= G·H <= τ`, after Kanzow, Mehlitz and Steck (2021). The Lagrangian has
+    the terms `−G·g − H·h`.
+    """
 
     G: Function
     H: Function
@@ -152,6 +160,14 @@ class Cardinality(Group):
     """At most `most` entries of `variable(x)` are not zero.
 
     The Lagrangian has the term `−variable·g`, and h is zero.
+
+    `most` is a constant integer. With v for `variable`, it is relaxed as `−τ <= v·z <= τ`, `z <= 1`
+    and `Σz >= size − most`, after Branda, Bucher, Červinka and Schwartz (2018).
+
+    In a `sweep`, a quarter of the cold starts follow that relaxation, and the others begin on their
+    largest entries. Each then swaps a zero that has a large multiplier for a small entry, until 24
+    swaps in a row gain nothing. All these steps count towards `max_steps`. `solve`, and `jax.vmap`
+    of it, make no swaps.
     """
 
     variable: Function
@@ -179,6 +195,9 @@ class Cones(Group):
 
     Coulomb friction has `G = (μ · normal force, friction force)` and `H = (ψ, sliding velocity)`,
     with ψ a variable.
+
+    The multipliers are `g` and `h`, as for a pair. The equations `G = projection(G − H)` are
+    smoothed to `G∘H = τe` while τ falls, with the Jordan product ∘ and e = (1, 0, …, 0).
     """
 
     G: Function

@@ -21,6 +21,17 @@ class Problem:
     Every function is plain JAX: `fn(x)`, or `fn(x, params)` when parameters are passed. A
     constraint may return a scalar, an array, a list or any pytree.
 
+    Like `jax.jit`, one `Problem` keeps what it traced, unless an array in that trace is edited in
+    place. Then it is traced anew, as a new `Problem` is, and sees the present values of whatever
+    its functions close over. Leaves of `params` that are not numbers, such as functions, are passed
+    on as they are. A function may have only forward mode, as `while_loop` has, or only reverse
+    mode, as `odeint` has.
+
+    A limit of 1e19 or more counts as none, as in IPOPT. That holds for `bounds` and a `Box`, unless
+    the whole range lies beyond it, and for a term that is subtracted in `ineq`, as in
+    `x + 2 * y - 1e20`, outside any `scan` or `cond`. A factor of the whole constraint does not
+    count, so write one in huge units as `1e25 * (x - 1)`.
+
     Args:
         objective: Returns a scalar. With None, any feasible point is a solution.
         eq: Returns values that must be zero.
@@ -28,8 +39,7 @@ class Problem:
         complementarity: `(G, H)`, a `Box`, `Vanishing`, `Switching`, `Cardinality`, `Cones`, or
             a list of these.
         bounds: `(lower, upper)`. Each broadcasts against `x`, and may be infinite or None. The
-            whole tuple, or either side, may be a function of `params`. Here, in a `Box` and
-            in `ineq`, a limit of 1e19 or more counts as none.
+            whole tuple, or either side, may be a function of `params`.
         scale: Typical sizes of the variables, which broadcast against `x`, or a function of
             `params` that gives them. Sizes that are None are estimated.
         cones: Returns an array or a pytree, in which each vector (t, u) along a last axis must

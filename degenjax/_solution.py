@@ -128,6 +128,22 @@ class History(Record):
 class Solution(Record):
     """The result of a solve, as a pytree.
 
+    `differentiable` is decided as follows.
+
+    - A slack or a multiplier counts as zero below `tol ** 0.75`, which is 1e-6 by default, in the
+      measure of the final test. A variable at zero has the size at which it would matter as much as
+      the others, in a constraint or in the objective.
+    - It also counts as zero if one more Newton step takes half of it away.
+    - That step must change the derivative, and the gradient of each active constraint, by less than
+      1 %. This exposes singular solutions which are only met to within `tol`, as beside the apex of
+      a cone written as `u·u <= t²`.
+    - If active constraints are dependent, or one has no multiplier, they are probed: x and the data
+      move by 1 % in a fixed pseudo-random direction, and restoring the independent constraints must
+      restore all of them. A fault above the fifth order, as in x⁶ = 0, is too small to see.
+
+    With no `params` and nothing traced there is nothing to differentiate by. The flag then says
+    only that the solve succeeded and that every active inequality has a positive multiplier.
+
     Attributes:
         x: The point, shaped like `x0`. After a failure, the best finite point seen.
         objective: Its value.

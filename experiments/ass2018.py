@@ -1,4 +1,4 @@
-"""First against second order on a folder of .nl files, as in Tables 1 and 2 of ASS2018.
+"""First against second order on .nl files: Tables 1 and 2 of Andreani, Secchin and Silva (2018).
 
     python -m experiments.ass2018 FOLDER
 

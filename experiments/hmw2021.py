@@ -1,4 +1,4 @@
-"""Sections 7.2 to 7.4 of HMW2021: Algorithm 5.1 from random primal-dual starts.
+"""Sections 7.2 to 7.4 of Harder, Mehlitz and Wachsmuth (2021), from random primal-dual starts.
 
 python -m experiments.hmw2021
 """

@@ -1,4 +1,4 @@
-"""The three examples of IS2004, with the rates of convergence that the paper claims for them.
+"""The three examples of Izmailov and Solodov (2004), with the rates that the paper claims.
 
 python -m experiments.is2004
 """

@@ -1,4 +1,4 @@
-"""Tables 4.1 to 4.3 of IS2008: three outer methods, with and without active-set steps.
+"""Tables 4.1 to 4.3 of Izmailov and Solodov (2008): methods with and without active-set steps.
 
     python -m experiments.is2008 [FOLDER]
 

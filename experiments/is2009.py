@@ -1,4 +1,4 @@
-"""Tables 1 and 2 and Figures 1 to 9 of IS2009: where the multipliers of Newton-type methods go.
+"""Tables 1 and 2 and Figures 1 to 9 of Izmailov and Solodov (2009): where multipliers go.
 
     python -m experiments.is2009
 

@@ -1,4 +1,4 @@
-"""The residuals of three methods on Example 2.3 of IS2009, whose Jacobian is zero at the solution.
+"""Three methods on Example 2.3 of Izmailov and Solodov (2009), whose Jacobian vanishes.
 
 python -m experiments.rates
 """

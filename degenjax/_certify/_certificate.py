@@ -18,10 +18,16 @@ class Certificate:
     With pairs, the constraint qualifications are the MPCC forms, in which each active side of a
     pair is an equality.
 
+    `sosc` asks for positive curvature on the critical cone, whose directions may leave both sides
+    of a biactive pair. `piecewise_sosc` is what Harder, Mehlitz and Wachsmuth call MPCC-SOSC. Both
+    need an S-multiplier. `strong_sosc` asks for it wherever the constraints of nonzero multiplier
+    stay at zero, on each branch, and needs an M-multiplier. Each is False without one. An active
+    set is admissible if it holds every constraint of nonzero multiplier, and a side of every pair.
+
     Attributes:
         objective: The value at the point.
         feasible: Whether every constraint holds to the tolerance, by the final test of `solve`.
-        infeasibility: The largest violation of a row, a bound or `min(G, H) = 0`.
+        infeasibility: The largest violation of a constraint, a bound or `min(G, H) = 0`.
         stationarity: The strongest class over all multipliers. Without pairs, a KKT point is S.
         b_stationary: Whether no feasible direction of the linearized problem descends.
         descent: Such a direction, shaped like `x`, if the point is feasible and not B-stationary.

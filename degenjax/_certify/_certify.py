@@ -44,6 +44,61 @@ def certify(
     so it cannot be called under `jit`, `vmap` or `grad`. The final test of `solve` decides what is
     feasible and stationary. The rest is judged by typical sizes, and reported in the user's units.
 
+    **Feasible and stationary.** Every success is both, unless its own tolerance was looser. The
+    final test is tried with the multipliers given, with those of a linear program, and with up to
+    three more that are fitted in the test's own measure. Beyond that test, a slack and its
+    multiplier may both be as large as `4 √tol`, as a barrier method leaves them. With `scale`, that
+    is measured in the sizes given.
+
+    **Units.** All else is judged in units in which the variables, the constraints and the objective
+    are of order one. So multiplying any of them, or a side of a pair, by a constant between 1e-8
+    and 1e8 leaves the verdicts as they were. So does permuting constraints, or repeating one that
+    is no part of a pair. The sizes are:
+
+    - for a variable in `Problem(scale=...)`, that value;
+    - for one that offsets a constant in a constraint or in the objective's gradient, its magnitude;
+    - for any other, the step at which it matters as much as those with which it shares a function;
+    - for a constraint or the objective, how much it changes over such steps.
+
+    To find the constants, the functions are also evaluated at the origin, or at the nearest point
+    within the bounds. They need not be finite there. A problem without `scale` whose slopes are all
+    between 0.01 and 300, and which has no tiny constant and no huge variable, keeps its own units.
+    Units can still matter at a point that is not exact:
+
+    - An error that passes in a constraint of order one can fail once that is multiplied by 1e8.
+    - A problem such as min x² with x >= 0 looks the same at any magnification, so nothing in it
+      tells whether x = 1e-9 is near zero. Its variables are then taken to be of order one.
+    - The final test takes a variable below one to be of size one. In far smaller units, give
+      `scale`.
+    - The sizes are estimates, so an error within a few orders of magnitude of `tol` can fall on
+      either side.
+
+    **Accuracy.** In those units each constraint is scaled to a unit gradient, and the objective is
+    divided by `max(1, ‖∇f‖)`. A linear program finds the multiplier with the least dual residual
+    and complementarity gap. If the point then has the error e, every constraint within e^(3/4) is
+    active; that radius is kept between `tol / 100` and `4 √tol`. So a slack of 1e-6 is inactive at
+    an exact point, and active at the end of a barrier or relaxation method. Slopes, singular values
+    and curvatures count as zero if they could vanish within the point's error: at x = 1e-4, the
+    constraint x² = 0 has rank 0.
+
+    **The tests** use SciPy and HiGHS. Derivatives are taken 128 columns at a time and stored
+    sparse, so those of first order also run on large problems. The time limit interrupts no
+    compilation or matrix decomposition.
+
+    - W, S, MFCQ and uniqueness take one linear program each.
+    - M and C take a few nodes of branching on sign patterns, and then a mixed-integer program,
+      which covers scaled multipliers up to 1e4.
+    - B is true at an S point. Else the same search runs on the linear program with complementarity
+      constraints, tightened by the convex hull of each pair's two branches.
+    - The rank takes a dense SVD, up to 1500 variables or active constraints.
+    - Second order and criticality take eigenvalues on up to 1024 faces of the cone. That is exact
+      for a subspace, for a Hessian that is definite on its span, and for up to ten weakly active
+      constraints.
+
+    Given `multipliers` do not limit the class. Without them it takes one of the strongest class.
+    Among many S-multipliers it takes one with few zeros, and looks for one that satisfies SOSC with
+    up to 20 cutting planes.
+
     Args:
         problem: The problem that `x` is meant to solve.
         x: The point, any pytree.

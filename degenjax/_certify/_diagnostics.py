@@ -39,6 +39,9 @@ def criticality(
     active sets it tries two: with all inequalities of zero multiplier, and with none. It is
     infinite if the kernels hold only zero, and NaN if the input is not finite.
 
+    It works under `jit` and `vmap`, with dense matrices. The result, and a `tol` that is given, are
+    in the user's units.
+
     Args:
         problem: The problem.
         x: A point near a solution.

@@ -34,6 +34,16 @@ def diagnose(
     It looks for a conflict among the constraints, a ray, a kink and undefined values, whatever
     the status of the failure is. It runs on the host, so not under `jit` or `vmap`.
 
+    A conflict of affine constraints is proved by a combination of them that reads 0 < 0, and with
+    pairs for every choice of their zero sides. A nonlinear one is local: searches from the point
+    and five starts around it found no feasible point, and the best ended at a minimum of the
+    violation. With nonlinear constraints or many pairs a smaller relaxation may exist, and in a
+    nearly singular system a constraint may be to spare. The report says so.
+
+    A ray that cannot be proved is sampled out to 1e12 times the size of the variables. With pairs
+    it is sought on the branch of one feasible point. Directions with no curvature, and dependent
+    constraints, are sought up to 2000 variables and active constraints.
+
     Args:
         problem: The problem that was solved.
         solution: One result of `solve`.

@@ -59,7 +59,7 @@ class StandardForm(Record):
     Two-sided pairs are rewritten as plain ones, with auxiliary variables at the end of `x`. The
     values of cones, negated, are the last rows of `ineq`. With a `face` they are ordinary rows.
 
-    The form of a window of members has their lanes on a last axis of `bounds`, `scale` and `tol`,
+    The form of a batch has its problems (the lanes) on a last axis of `bounds`, `scale` and `tol`,
     and of whichever data they do not share. So have the vectors that it takes and gives.
     """
 

@@ -44,6 +44,13 @@ def sweep(
     Cold starts of one problem with pairs are not all solved alike, so that they explore: `Hybrid`
     begins every fourth with a tight relaxation, which keeps it near its start.
 
+    To solve all alike, use `jax.vmap` of `solve`. By default a chunk has up to 4096 starts on a
+    CPU, and 65536 elsewhere.
+
+    Under a `time_limit` the starts run in their order, with no progress bar, and one that takes far
+    more steps than the others waits until the end. Those that did not finish have their best point
+    so far, or their start and a NaN objective if they never began.
+
     Args:
         problem: What to solve.
         starts: Any pytree, with the starts stacked on the leading axis of every leaf.
@@ -60,7 +67,7 @@ def sweep(
             the problem, the platform and the free memory.
         progress: Whether an eager sweep that takes long shows a bar, if stderr is a terminal.
         sparse: Whether to factor sparsely, as for `solve`.
-        time_limit: Seconds for the whole sweep, compiling apart. Members that have not finished
+        time_limit: Seconds for the whole sweep, compiling apart. Starts that have not finished
             by then have `Status.TIME_LIMIT`. It needs an eager call, in one process.
 
     Raises:

@@ -18,6 +18,9 @@ class Bilevel:
     The upper functions are called as `fn(u, x)`, and those of `lower` as `fn(x, u)`. When further
     `params` are passed, they are called as `fn(u, x, params)` and `fn(x, (u, params))`.
 
+    Where the multipliers that `prices` passes are not unique, the upper level picks them as it
+    picks x.
+
     Args:
         objective: The upper objective, a scalar.
         lower: The lower problem.

@@ -79,6 +79,17 @@ class SingleLevel:
     This is the optimistic reading: of several lower solutions, the upper level picks. A KKT point
     of a nonconvex lower problem need not be a minimizer, which `answer` checks.
 
+        single = bilevel.SingleLevel(game, u0, x0)
+        answer = single.answer(dj.solve(single.problem, single.x0))
+
+    That check starts from 16 points around x, and counts only those that end feasible by the final
+    test. If the lower bounds are a function of u, the ones that are finite at `u0` must stay
+    finite, and this must be built outside `jit`.
+
+    A new `SingleLevel` is traced anew, so it sees the present values of whatever the functions of
+    both levels close over. If only numbers changed, `solve` and `answer` reuse their compiled
+    programs. The same holds for each call of `bilevel.sweep`.
+
     Args:
         problem: The bilevel problem.
         u0: A start for the upper variables, any pytree.

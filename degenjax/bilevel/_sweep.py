@@ -54,6 +54,22 @@ def sweep(problem: Bilevel, u_starts: Any, x_starts: Any, params: Any = None) ->
     solution of bilevel programs with a nonconvex inner program", with local solves from many
     starts in place of their global ones. So the result is evidence, and not a proof.
 
+    Each distinct point is checked from 16 points around x and 16 of `x_starts`, and the best from
+    all of them. A cut is valid only where x' is feasible. So x' moves along with bounds that depend
+    on u. Constraints that depend on u add their multiplier terms and a quadratic penalty to the
+    right side, whose weight keeps the cut valid at every u that the search has sampled. The cuts
+    are parameters of one program, which is compiled when the first is needed. A convex lower
+    problem needs none.
+
+    - The check can miss a narrow valley.
+    - It misses an optimum at which the lower minimizer has no multipliers, or the single-level
+      problem has none.
+    - It keeps at most 12 cuts, and stops after 20 rounds of at most 500 steps a start. `best` has
+      then passed the check if it is a `success`, but a better point may exist.
+    - x may be worse than the lower optimum by about 1e-6 in f (1e-3 in float32), and by more where
+      the gradient of f exceeds 1. If f varies by less than 1 over the starts, that margin shrinks
+      in proportion.
+
     Args:
         problem: What to solve. Its lower problem may have no pairs.
         u_starts: Starts of the upper variables: any pytree, stacked on the leading axis of every

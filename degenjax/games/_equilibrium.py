@@ -16,9 +16,9 @@ class Prices(Record):
     """The multipliers of a game, with the signs of `Multipliers`.
 
     Attributes:
-        eq: With `ineq`, those of the shared rows.
+        eq: With `ineq`, those of the shared constraints.
         lower: With `upper`, those of the bounds, shaped like x.
-        players: For each player, the `Multipliers` of its own rows and bounds.
+        players: For each player, the `Multipliers` of its own constraints and bounds.
     """
 
     eq: Any

@@ -40,7 +40,7 @@ class Nash:
         players: A dict of each `Player`.
         eq: Returns shared values that must be zero.
         ineq: Returns shared values that must not be positive. All players pay one price for each
-            shared row, which picks the variational equilibrium.
+            shared constraint, which picks the variational equilibrium.
         lower: A problem whose parameters are the leaders' x.
         prices: Whether the leaders' functions also see the multipliers of `lower`.
     """

@@ -24,6 +24,18 @@ def solve(
     their joint conditions are tried. Either way a search then looks for each player's regret.
     A failure is reported, and never raised.
 
+    With no `lower` problem, each player's best response is sought from six starts. With leaders:
+
+    1. Each best response is a `bilevel.sweep` from 32 starts, for up to 20 rounds or until a point
+       repeats.
+    2. The joint conditions (Leyffer and Munson, 2010) are solved from the last point and from the
+       mean of all. That also finds an equilibrium around which best responses circle.
+    3. The first point at which no leader has a regret is returned. If there is none, the result is
+       a failure at the point of least regret.
+
+    Where only best responses have converged, and not the joint conditions, the regrets alone decide
+    and `multipliers` are NaN.
+
     Args:
         game: What to solve.
         x0: A dict with the start of each player, which may be any pytree.

@@ -61,6 +61,17 @@ def smooth(
     The path is that of Fiacco and McCormick (1968), and for pairs that of Facchinei, Jiang and
     Qi (1999).
 
+    The result has `x`, `multipliers` and `success`. For min (x − p)²/2 with x >= 0, the point is
+    `(p + √(p² + 4·kappa))/2`. Above, ∘ is the Jordan product and e = (1, 0, …, 0).
+
+    - At `kappa = 0` the derivative in `kappa` is zero. A traced `kappa` compiles this case too.
+    - A `Box` with two limits has
+      `function = kappa / (variable − lower) − kappa / (upper − variable)`.
+    - Equal bounds, or equal limits of a `Box`, are an equation, which is not smoothed.
+    - `success` is false after a failed solve, for inequalities with no interior, and for an
+      unbounded set of solutions along which a slack grows. The values are then those of `solution`,
+      and the derivative is zero.
+
     Args:
         problem: What was solved.
         solution: One result of `solve`. It is only a start, so its own derivative is not used.

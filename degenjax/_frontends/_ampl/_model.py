@@ -107,6 +107,41 @@ def _summed(links: dict[str, _Link], multipliers: Multipliers, size: int) -> np.
 def read_nl(path: str | os.PathLike[str], *, objective: int | None = 0) -> NlModel:
     """Reads an AMPL `.nl` file, in text or binary form, gzipped or not.
 
+    It reads:
+
+    - text (`g`) with any line ending, a byte-order mark, UTF-16, UTF-32 or comments in any code
+      page, and binary (`b`, `z`, `h`) in either byte order;
+    - continuous and defined variables, equations, inequalities, ranges, and one-sided and two-sided
+      pairs;
+    - arithmetic, powers, `sqrt`, `exp`, `log`, `log10`, the trigonometric and hyperbolic functions
+      and their inverses, `atan2` and `logistic`;
+    - `abs`, `signpow`, `min`, `max`, `less`, piecewise-linear terms, and if-then-else with
+      comparisons, `and`, `or` and `not`. A minimizer at a kink of these may end as not solved.
+
+    It refuses `.mod` files, integer variables, special ordered sets, logical constraints, imported
+    functions, `floor`, `ceil`, `round`, `trunc`, `precision`, `mod`, `div` and counting operators.
+
+    A lower limit of −1e20 or less, or an upper one of 1e20 or more, is read as none. A variable
+    with the suffix `scaling_factor` s, which Pyomo and IDAES export, has the typical size 1/|s|.
+    With no factor, or 0, its `scale` is NaN and is estimated. The factors of constraints and
+    objectives are read into `suffixes`, but not needed. Results are in the file's own units.
+
+    Every count in the header that a missing segment would change is checked. The one cut that
+    cannot be seen is inside the last number of a text file, because a file without a final line
+    break is accepted. A file may have at most:
+
+    - 256 MiB, before and after decompression;
+    - 1,000,000 each of variables, constraints, objectives and defined variables;
+    - 1,000,000 blank and comment lines, and two more for each other line;
+    - 100,000 characters in a line, without its comment;
+    - a nesting of 1,000,000 in an expression, and of 10,000 in nonlinear operators, through defined
+      variables too.
+
+    Sums and constant factors become matrix products, and the other operations are grouped by
+    operator and depth. So the traced program grows with the depth of a model, and not with its
+    size. Past 100 such groups it becomes one loop, whose setup takes about 6 ms for each level of
+    nesting.
+
     Args:
         path: The file.
         objective: Which of several objectives to use, counted from 0. With None, or if the file
