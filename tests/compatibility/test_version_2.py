@@ -1,4 +1,4 @@
-"""What users stored with the second release, commit f191682, still opens whole."""
+"""What users wrote against the second release, commit f191682, or stored with it, keeps working."""
 
 import dataclasses
 import pickle
@@ -10,13 +10,30 @@ from numpy.testing import assert_allclose
 
 import degenjax as dj
 
+ROOT = Path(__file__).resolve().parents[2]
+STORED = Path(__file__).with_name("version_2")
+
+
+@pytest.mark.parametrize("page", sorted(STORED.glob("manual/*.txt")), ids=lambda page: page.stem)
+def test_the_code_of_its_manual_runs(page, tmp_path, monkeypatch):
+    """Compiling is slow, so a page is left to other tests while they run each of its blocks.
+
+    Those are the tests of the same page in the first release's manual, and in the present one.
+    """
+    own = page.read_text("utf-8").split("# ---\n")
+    first = (STORED.with_name("version_1") / "manual" / page.name).read_text("utf-8")
+    present = [*ROOT.glob(f"{page.stem}.md"), *ROOT.glob(f"docs/{page.stem}.md")]
+    present = "".join(path.read_text("utf-8") for path in present)
+    if all(block in first or f"```python\n{block}```" in present for block in own):
+        pytest.skip("the tests of the other two manuals run the same blocks")
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(own), page.name, "exec"), {"__name__": __name__})
+
 
 @pytest.fixture(scope="module")
 def stored():
     """The results of `record.py`."""
-    return pickle.loads(
-        Path(__file__).with_name("version_2").joinpath("results.pickle").read_bytes()
-    )
+    return pickle.loads((STORED / "results.pickle").read_bytes())
 
 
 def fields(value):
