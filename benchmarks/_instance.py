@@ -17,6 +17,7 @@ import degenjax as dj
 jax.config.update("jax_enable_x64", True)
 
 _PEER_STARTS = 8  # of a sweep's, which are enough to time the peer
+_SHORT = 0.1  # seconds
 _GRACE = 1.0  # seconds for a peer to notice its own limit, and hand over its point
 
 
@@ -52,9 +53,15 @@ def scramble(problem, x0):
 
 
 def _timed(function, *args):
-    start = time.process_time()
-    result = jax.block_until_ready(function(*args))
-    return result, time.process_time() - start
+    """The clock has coarse ticks while the timer runs, so a short run is repeated without it."""
+    for _ in range(2):
+        start = time.process_time()
+        result = jax.block_until_ready(function(*args))
+        seconds = time.process_time() - start
+        kill_after(0)
+        if seconds > _SHORT:
+            break
+    return result, seconds
 
 
 def kill_after(seconds):
@@ -85,7 +92,6 @@ def measure(row, options):
     jax.block_until_ready(run(max_steps=0))
     yield {"setup": time.process_time() - began}
     solution, seconds = _timed(run)
-    kill_after(0)
     x = np.asarray(solution.x)[np.argsort(order)]
     objective, violation = PeerModel(path).judge(x)
     yield {
@@ -109,13 +115,14 @@ def measure(row, options):
 
 def measure_peer(row, options):
     """The peer's limit is for each start, and leaves out reading the file and differentiating."""
-    peer = PeerModel(options.folder / row["file"])
-    homotopy, results, times = peer.homotopy(options.peer, options.seconds), [], []
+    peer, results, times = PeerModel(options.folder / row["file"]), [], []
+    solve = peer.piqp() if options.peer == "piqp" else peer.homotopy(options.peer, options.seconds)
     for x0 in np.atleast_2d(_starts(peer.x0, options.starts))[:_PEER_STARTS]:
         kill_after(options.seconds + _GRACE)
-        x, seconds = _timed(homotopy, x0)
-        kill_after(0)
-        results.append(peer.judge(x))
+        run, seconds = _timed(solve, x0)
+        objective, violation = peer.judge(run.x)
+        found = {"objective": objective, "violation": violation}
+        results.append(found | {"status": run.status, "steps": run.steps})
         times.append(seconds)
-        objective, violation = min(results, key=lambda r: (max(r[1], FEASIBLE), r[0]))
-        yield {"objective": objective, "violation": violation, "seconds": float(np.mean(times))}
+        best = min(results, key=lambda r: (max(r["violation"], FEASIBLE), r["objective"]))
+        yield best | {"seconds": float(np.mean(times))}

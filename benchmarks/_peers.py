@@ -4,6 +4,7 @@ import gzip
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -11,6 +12,14 @@ import numpy as np
 FEASIBLE = 1e-6
 _RELAXATIONS = 10.0 ** -np.arange(15)
 _QUIET = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
+
+
+class PeerRun(NamedTuple):
+    """A peer's point, its claim as the name of a `Status`, and its steps."""
+
+    x: np.ndarray
+    status: str
+    steps: int
 
 
 class PeerModel:
@@ -45,7 +54,10 @@ class PeerModel:
         return float(objective[0]), float(np.nan_to_num(violation, nan=np.inf))
 
     def homotopy(self, solver="ipopt", seconds=30.0):
-        """Builds `run(x0) -> x`: Scholtes' relaxation, tightened tenfold until it is feasible."""
+        """Builds `run(x0) -> PeerRun`: Scholtes' relaxation, tightened tenfold until feasible.
+
+        With no pairs, this is one plain solve.
+        """
         x, relaxation = casadi.SX.sym("x", self.x0.size), casadi.SX.sym("t")
         objective, rows = self._values(x)
         row_lower, row_upper, products = self.row_lower.copy(), self.row_upper.copy(), []
@@ -65,14 +77,45 @@ class PeerModel:
         }
 
         def run(x0):
-            deadline = time.process_time() + seconds
+            deadline, steps = time.process_time() + seconds, 0
             for t in _RELAXATIONS if products else [0]:
                 x0 = solve(x0=x0, p=t, **limits)["x"].full().ravel()
-                if self.judge(x0)[1] <= FEASIBLE or time.process_time() > deadline:
+                stats = solve.stats()
+                steps += stats.get("iter_count", 0)
+                if not products or self.judge(x0)[1] <= FEASIBLE or time.process_time() > deadline:
                     break
-            return x0
+            infeasible = stats["return_status"] == "Infeasible_Problem_Detected"
+            return PeerRun(x0, _claim(stats["success"], infeasible), steps)
 
         return run
+
+    def piqp(self):
+        """Builds `run(x0) -> PeerRun` for an LP or a convex QP. PIQP takes no start."""
+        import piqp
+
+        x = casadi.SX.sym("x", self.x0.size)
+        objective, rows = self._values(x)
+        if self.pairs.size or not (casadi.is_quadratic(objective, x) and casadi.is_linear(rows, x)):
+            raise ValueError("PIQP takes only LPs and QPs.")
+        parts = [*casadi.hessian(objective, x), casadi.jacobian(rows, x), rows]
+        hessian, slope, jacobian, offset = casadi.Function("parts", [x], parts)(0)
+        jacobian, offset = jacobian.sparse(), offset.full().ravel()
+        lower, upper = self.row_lower - offset, self.row_upper - offset
+        eq = lower == upper
+        data = hessian.sparse(), slope.full().ravel(), jacobian[eq], upper[eq], jacobian[~eq]
+
+        def run(_):
+            solver = piqp.SparseSolver()
+            solver.setup(*data, lower[~eq], upper[~eq], self.lower, self.upper)
+            status = solver.solve()
+            claim = _claim(status == piqp.PIQP_SOLVED, status == piqp.PIQP_PRIMAL_INFEASIBLE)
+            return PeerRun(np.array(solver.result.x), claim, solver.result.info.iter)
+
+        return run
+
+
+def _claim(solved, infeasible):
+    return "SOLVED" if solved else "INFEASIBLE" if infeasible else "STALLED"
 
 
 def solver_options(solver, seconds):

@@ -4,8 +4,9 @@
 
 The index needs the columns name, file and variables. Every point is judged by CasADi's reading of
 the file. A run hits if its violation is at most 1e-6 and its objective is at most
-1e-3·max(1, |target|) worse than the index's target. If the index has no targets, it may be
-0.05·max(1, |best|) worse than the best feasible value of either solver.
+1e-3·max(1, |target|) worse than the index's target; `--margin` sets that share. If the index has no
+targets, it may be 0.05·max(1, |best|) worse than the best feasible value of either solver. Where
+the target is "infeasible", a run hits by saying so.
 
 Times are CPU seconds. Both solvers have the same limit, at which their process is killed. That of
 degenjax includes reading and compiling. It needs a POSIX system.
@@ -18,6 +19,7 @@ import json
 import multiprocessing
 import os
 import signal
+import statistics
 import sys
 from pathlib import Path
 
@@ -30,6 +32,7 @@ from _report import print_row, print_table
 _SIZES = (("up to 30", 0, 30), ("31 to 300", 31, 300), ("above 300", 301, np.inf))
 _NO_POINT = {"objective": 1e99, "violation": 1e99}
 _MARGIN_TO_TARGET, _MARGIN_TO_BEST = 1e-3, 0.05
+_INFEASIBLE = "infeasible"
 
 
 def parse_arguments():
@@ -39,7 +42,9 @@ def parse_arguments():
     parser.add_argument("--min-variables", type=int, default=0)
     parser.add_argument("--max-variables", type=float, default=np.inf)
     parser.add_argument("--seconds", type=float, default=120, help="limit for each solver")
-    parser.add_argument("--peer", choices=["ipopt", "sqpmethod", "none"], default="ipopt")
+    parser.add_argument("--peer", choices=["ipopt", "piqp", "sqpmethod", "none"], default="ipopt")
+    parser.add_argument("--margin", type=float, help="the share by which a hit may be worse")
+    parser.add_argument("--every", type=int, default=1, metavar="K", help="each K-th instance")
     parser.add_argument("--starts", type=int, default=0, help="sweep within ±10 of the start")
     parser.add_argument("--scramble", action="store_true", help="shuffle, and rescale the rows")
     parser.add_argument("--certify-up-to", type=int, default=300, metavar="VARIABLES")
@@ -59,7 +64,8 @@ def _send_all(pipe, measurement, *args):
 
 def run_alone(measurement, row, options):
     """The record of a measurement in a new process, as far as that process got."""
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["__main__", "degenjax._solve", "degenjax._frontends._ampl"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_send_all, args=(sender, measurement, row, options))
     process.start()
@@ -91,61 +97,78 @@ def collect(measurement, rows, options, path, label):
     return records
 
 
-def score(row, ours, peer, limit, by_target):
+def score(row, ours, peer, limit, by_target, margin=None):
     """Our record with the verdicts on both solvers. `peer` is None if it did not run."""
-    peer = peer or {**_NO_POINT, "seconds": np.inf}
+    peer = {"status": "", "steps": 0} | (peer or {**_NO_POINT, "seconds": np.inf})
     feasible = [r["objective"] for r in (ours, peer) if r["violation"] <= FEASIBLE]
-    if by_target:
+    is_infeasible = row.get("target") == _INFEASIBLE
+    goal = np.nan if by_target else min(feasible, default=np.nan)
+    if row.get("target") and not is_infeasible:
         maximize = ours.get("maximize", row.get("sense") == "maximize")
-        goal, margin = float(row["target"] or "nan") * (-1 if maximize else 1), _MARGIN_TO_TARGET
-    else:
-        goal, margin = min(feasible, default=np.nan), _MARGIN_TO_BEST
+        goal = float(row["target"]) * (-1 if maximize else 1)
+    margin = margin or (_MARGIN_TO_TARGET if by_target else _MARGIN_TO_BEST)
+
+    def in_time(record):
+        return record.get("setup", 0) + record["seconds"] <= limit
+
+    def succeeds(record):
+        return record["status"] == "SOLVED" and record["violation"] <= FEASIBLE and in_time(record)
 
     def hits(record):
+        if is_infeasible:
+            return record["status"] == "INFEASIBLE" and in_time(record)
         low = record["objective"] <= goal + margin * max(1, abs(goal))
-        in_time = record.get("setup", 0) + record["seconds"] <= limit
-        return bool(low and in_time and record["violation"] <= FEASIBLE)
+        return bool(low and in_time(record) and record["violation"] <= FEASIBLE)
 
     return ours | {
         "variables": int(row["variables"]),
         "scored": not by_target or bool(row["target"]),
+        "success": succeeds(ours),
         "hit": hits(ours),
-        "hit_with_success": hits(ours) and ours["status"] == "SOLVED",
+        "hit_with_success": hits(ours) and (is_infeasible or succeeds(ours)),
+        "peer_success": succeeds(peer),
         "peer_hit": hits(peer),
+        "peer_steps": peer["steps"],
         "peer_seconds": peer["seconds"],
+        "poor_success": succeeds(ours) and ours["objective"] > goal + max(1, abs(goal)),
         "false_success": ours["status"] == "SOLVED" and not ours["violation"] <= FEASIBLE,
-        "false_infeasible": ours["status"] == "INFEASIBLE" and bool(feasible or row.get("target")),
+        "false_infeasible": ours["status"] == "INFEASIBLE" and bool(feasible or goal < np.inf),
+        "false_unbounded": ours["status"] == "UNBOUNDED" and (is_infeasible or goal < np.inf),
     }
+
+
+def _mean(ratios):
+    return f"{statistics.geometric_mean(ratios):.2f}" if ratios else ""
 
 
 def summarize(records, with_peer):
     print_table(
-        "Hits, and the peer's time over ours as a geometric mean where both hit, compiling apart",
-        [
-            "Variables",
-            "Instances",
-            "Hits",
-            "With success",
-            "Peer",
-            "Speed-up",
-            "Compile: median, most",
-        ],
+        "Successes and hits, with the peer's in brackets. Steps and time, compiling apart, are ours"
+        " over the peer's, as geometric means where both hit.",
+        ["Variables", "Instances", "Successes", "Targets", "Hits", "Steps", "Time", "Compiling, s"],
     )
     for label, least, most in (*_SIZES, ("all", 0, np.inf)):
         group = [r for r in records if least <= r["variables"] <= most]
         if not group:
             continue
-        keys = "scored", "hit", "hit_with_success", "peer_hit"
-        ratios = [r["peer_seconds"] / r["seconds"] for r in group if r["hit"] and r["peer_hit"]]
+        keys = "success", "peer_success", "scored", "hit_with_success", "peer_hit"
+        successes, peer_successes, scored, hits, peer_hits = (
+            sum(r[k] for r in group) for k in keys
+        )
+        both = [r for r in group if r["hit"] and r["peer_hit"]]
+        steps = _mean([max(1, r["steps"]) / r["peer_steps"] for r in both if r["peer_steps"]])
+        seconds = _mean([r["seconds"] / r["peer_seconds"] for r in both])
         setup = [r["setup"] for r in group if "setup" in r]
-        speed = f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
-        compiling = f"{np.median(setup):.1f} s, {max(setup):.1f} s" if setup else ""
-        print_row([label, *(sum(r[key] for r in group) for key in keys), speed, compiling])
+        compiling = f"median {np.median(setup):.1f}, most {max(setup):.1f}" if setup else ""
+        counts = f"{successes} ({peer_successes})", scored, f"{hits} ({peer_hits})"
+        print_row([label, len(group), *counts, steps, seconds, compiling])
     lists = {
         "missed": lambda r: r["scored"] and not r["hit"],
         "hit without success": lambda r: r["hit"] and not r["hit_with_success"],
         "false successes": lambda r: r["false_success"],
         "false INFEASIBLE": lambda r: r["false_infeasible"],
+        "false UNBOUNDED": lambda r: r["false_unbounded"],
+        "successes at twice the best value": lambda r: r["poor_success"],
         "killed or crashed": lambda r: r["status"] in ("TIME_LIMIT", "CRASHED"),
         "successes not certified B-stationary": lambda r: r.get("b_stationary", True) is not True,
     }
@@ -167,7 +190,7 @@ def plot_profile(records, peer, path):
         label: [r[seconds] if r[hit] else np.inf for r in records]
         for label, hit, seconds in (
             ("degenjax", "hit", "seconds"),
-            (f"{peer} homotopy", "peer_hit", "peer_seconds"),
+            (peer, "peer_hit", "peer_seconds"),
         )
     }
     plot.performance_profile(times).figure.savefig(path, dpi=90, bbox_inches="tight")
@@ -187,15 +210,12 @@ def main():
         for row in rows
         if options.min_variables <= int(row["variables"]) <= options.max_variables
         and (not options.names or row["name"] in options.names)
-    ]
+    ][:: options.every]
     ours, peers = collect(measure, rows, options, options.results, "degenjax"), {}
     if options.peer != "none":
-        scored = [row for row in rows if not by_target or row["target"]]
-        peers = collect(measure_peer, scored, options, options.peer_results, options.peer)
-    records = [
-        score(row, ours[row["name"]], peers.get(row["name"]), options.seconds, by_target)
-        for row in rows
-    ]
+        peers = collect(measure_peer, rows, options, options.peer_results, options.peer)
+    rule = options.seconds, by_target, options.margin
+    records = [score(row, ours[row["name"]], peers.get(row["name"]), *rule) for row in rows]
     summarize(records, bool(peers))
     if options.recheck:
         print_rechecks({r["name"]: r["recheck"] for r in records if "recheck" in r})

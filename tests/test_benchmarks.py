@@ -54,6 +54,27 @@ def test_scoring_without_targets(module, ours, peer, verdicts):
     assert {key for key in keys if found[key]} == verdicts
 
 
+@pytest.mark.parametrize(
+    ("target", "ours", "margin", "verdicts"),
+    [
+        ("100", {"objective": 104}, None, set()),
+        ("100", {"objective": 104}, 0.05, {"hit"}),
+        ("100", {"objective": 201}, None, {"poor_success"}),
+        ("100", {"objective": -99, "maximize": True}, None, set()),
+        ("100", {"status": "UNBOUNDED", "violation": 1}, None, {"false_unbounded"}),
+        ("infeasible", {"status": "INFEASIBLE", "violation": 1}, None, {"hit"}),
+        ("infeasible", {"status": "STALLED", "violation": 1}, None, set()),
+        ("inf", {"status": "INFEASIBLE", "violation": 1}, None, set()),
+    ],
+)
+def test_scoring_by_targets(module, target, ours, margin, verdicts):
+    ours = {"status": "SOLVED", "objective": 100, "violation": 0, "seconds": 1} | ours
+    row = {"variables": 2, "target": target}
+    found = module("collection").score(row, ours, None, 120, True, margin)
+    keys = "hit", "poor_success", "false_infeasible", "false_unbounded"
+    assert {key for key in keys if found[key]} == verdicts
+
+
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_random_programs_are_what_they_are_built_to_be(module, precision):
     verdicts, random = module("verdicts"), np.random.default_rng(0)
