@@ -38,6 +38,7 @@ MECHANISMS = {
     "A first τ that grows with the pairs": "tau_per_pair=0",
     "Soft rows": "soft=0",
     "Proximal term": "radius=1e30",
+    "δ that follows the errors": "balance=0",
     "Iterative refinement": "most_solves=2",
     "Adaptive μ": "adaptive=0",
     "Second-order corrector": "corrects=0",

@@ -94,7 +94,7 @@ def test_the_predictor_lowers_mu_faster_than_the_monotone_rule():
         model.gradient -= state.dual
         interior, nothing = Interior(settings, model, state), 0 * state.dual
         request = interior.request(nothing)
-        return find_direction(settings, interior, request, nothing, nothing, YES, YES).aim.mu
+        return find_direction(settings, interior, request, nothing, nothing, ZERO, YES, YES).aim.mu
 
     adaptive, monotone = (aimed(SETTINGS._replace(adaptive=on)) for on in (1, 0))
     assert monotone == pytest.approx(0.1 / SETTINGS.mu_down)

@@ -15,7 +15,7 @@ from degenjax._model._linearization import Linearization
 from degenjax._support._loops import if_any, while_any
 from degenjax._support._pytree import Record, select
 from degenjax.methods._hybrid._barrier import Aim, Interior, Reach
-from degenjax.methods._hybrid._direction import find_direction
+from degenjax.methods._hybrid._direction import find_direction, least_shifts
 from degenjax.methods._hybrid._launch import Launch, scaling
 from degenjax.methods._hybrid._line_search import search
 from degenjax.methods._hybrid._settings import Settings
@@ -140,8 +140,9 @@ def _step(
     interior, nothing = _Held(_SETTINGS, model, state), jnp.zeros_like(state.dual)
     request = interior.request(nothing).replace(give=path.give(model))
     yes = jnp.ones_like(wanted)
+    _, least = least_shifts(_SETTINGS, model, 0 * state.mu, jnp.ones_like(state.mu))
     step, aim, reach, shift, _ = find_direction(
-        _SETTINGS, interior, request, nothing, nothing, yes, wanted
+        _SETTINGS, interior, request, nothing, nothing, least, yes, wanted
     )
     trial = search(
         _SETTINGS, model, state, step, reach.slack, aim.mu,

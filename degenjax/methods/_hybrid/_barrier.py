@@ -51,6 +51,7 @@ class Interior:
         state: The given one, with the τ of this step.
         error: That in the optimality conditions of the relaxed problem.
         violation: That of the constraints, without their slacks.
+        imbalance: The error in the gradient over that in the constraints.
         pressure: The multipliers times the violation.
         has_shrunk: Whether a function that was steep at the launch needs a smaller unit.
         arrived: Whether the local phase should take over.
@@ -87,6 +88,8 @@ class Interior:
         excuse = jnp.maximum(1, duals / (settings.ordinary_dual * max(len(dual), 1)))
         self.off_path = jnp.maximum(slopes / excuse, self.infeasibility)
         self.error = jnp.maximum(self.off_path, self.gap)
+        eps = float(jnp.finfo(slopes.dtype).eps)
+        self.imbalance = (slopes + eps) / (self.infeasibility + eps)
         flattest = jnp.maximum(
             flattest, _flatness(model.magnitude / settings.gradient_size, stack.units.objective)
         )

@@ -23,26 +23,24 @@ class Found(NamedTuple):
     definite: Array
 
 
-def least_give(settings: Settings, model: Model, largest_dual: Array) -> Array:
-    """The dual regularization δ of each constraint, relative to its gradient and the multipliers.
+def least_shifts(
+    settings: Settings, model: Model, largest_dual: Array, imbalance: Array
+) -> tuple[Array, Array]:
+    """The dual regularization δ of each constraint, and the primal one ρ that it calls for.
 
-    The factors hold 1/δ, and must keep some digits of the Hessian beside it.
+    The factors hold 1/δ, so they lose a curvature below ε/δ. A large δ slows the fall of the
+    infeasibility, and a small one that of the gradient. So δ follows the root of the `imbalance`,
+    which is the second error over the first. It is relative to gradients and multipliers.
     """
     eps = float(jnp.finfo(largest_dual.dtype).eps)
+    most = eps**-settings.balance
+    # Without an imbalance, this is 1e-9 in float64 and 1e-4 in float32.
+    delta = max(eps ** (1 / 3) / 6000, 700 * eps) * jnp.clip(jnp.sqrt(imbalance), 1 / most, most)
     weight = jnp.maximum(1, largest_dual / settings.ordinary_dual)
-    return _delta(eps) / weight * jnp.clip(model.norms, eps, 1) ** 2
-
-
-def _delta(eps: float) -> float:
-    """This is 1e-9 in float64, and 1e-4 in float32."""
-    return max(eps ** (1 / 3) / 6000, 700 * eps)
-
-
-def _least_damping(model: Model) -> Array:
-    """A variable that is eliminated before its rows needs a pivot above ε/δ."""
-    eps = float(jnp.finfo(model.magnitude.dtype).eps)
-    least = eps if model.stack.form._structure.system.condenses_all else eps / _delta(eps)
-    return least * jnp.where(model.magnitude > 0, jnp.minimum(model.magnitude, 1), 1)
+    # A variable that is eliminated before its rows needs a pivot above ε/δ.
+    rho = eps if model.stack.form._structure.system.condenses_all else eps / delta
+    size = jnp.where(model.magnitude > 0, jnp.minimum(model.magnitude, 1), 1)
+    return delta / weight * jnp.clip(model.norms, eps, 1) ** 2, rho * size
 
 
 def inertia_rule(settings: Settings, last: Array, is_interior: Array, least: Array) -> Inertia:
@@ -59,6 +57,7 @@ def find_direction(
     request: Request,
     residual: Array,
     known: Array,
+    least: Array,
     is_interior: Array,
     wanted: Array,
 ) -> Found:
@@ -67,8 +66,8 @@ def find_direction(
     Args:
         residual: That of the constraints, unless the step `is_interior` and has an `Aim`.
         known: The part of the duals' step that needs no solve.
+        least: The primal regularization.
     """
-    least = _least_damping(interior.model)
     request = request.replace(damping=request.damping + least)
     rule = inertia_rule(settings, interior.state.shift, is_interior, least)
     newton = Newton(interior.model, request, rule, wanted)

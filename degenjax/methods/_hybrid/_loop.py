@@ -19,7 +19,7 @@ from degenjax._support._loops import computed_once, if_any
 from degenjax._support._pytree import select
 from degenjax.methods._hybrid._barrier import Interior
 from degenjax.methods._hybrid._best import keep_best
-from degenjax.methods._hybrid._direction import find_direction, least_give
+from degenjax.methods._hybrid._direction import find_direction, least_shifts
 from degenjax.methods._hybrid._endings import Ending, interior_ending
 from degenjax.methods._hybrid._launch import Launch, prepared
 from degenjax.methods._hybrid._line_search import search
@@ -67,13 +67,16 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
     attempt = Attempt(settings, model, run.local, point, handover)
 
     # The direction. A start that is feasible, or must be kept, is tried as a solution.
-    give = least_give(settings, model, attempt.largest_dual)
+    imbalance = jnp.where(is_interior, interior.imbalance, 1)
+    give, least = least_shifts(settings, model, attempt.largest_dual, imbalance)
     probes = run.is_in(Phase.START) & ((run.found.violation <= tol) | keeps_start)
     request, residual, dropped = attempt.request(give)
     request = select(launches, launch.request(probes, give), request)
     request = select(is_interior, interior.request(give), request)
     residual, dropped = (jnp.where(is_local, a, 0) for a in (residual, dropped))
-    found = find_direction(settings, interior, request, residual, dropped, is_interior, run.running)
+    found = find_direction(
+        settings, interior, request, residual, dropped, least, is_interior, run.running
+    )
     step, (length,) = found.step, reductions([jnp.abs(found.step.x)])
     verdict = computed_once(attempt.review(step, run.found), tol)
     stays = probes & (launch.is_solution(step) | keeps_start)

@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     # Newton systems.
     soft: Any = 1e-5  # times μ, by which a row gives way to a unit of force
     ordinary_dual: Any = 100.0
+    balance: Any = 0.15  # δ may move by the machine precision to this power
     radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
     first_shift: Any = 1e-4
     least_shift: Any = 1e-8
