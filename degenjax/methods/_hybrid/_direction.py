@@ -44,9 +44,12 @@ def least_shifts(
 
 
 def inertia_rule(settings: Settings, last: Array, is_interior: Array, least: Array) -> Inertia:
-    """A shift that the `last` interior step needed is tried again smaller, and so fades."""
+    """A shift that the `last` interior step needed is tried again smaller, and so fades.
+
+    With no such guess, it grows faster.
+    """
     first = jnp.where(is_interior & (last > settings.least_shift), last / settings.shift_down, 0)
-    growth = jnp.where(is_interior, settings.shift_up, settings.shift_up**2)
+    growth = jnp.where(first > 0, settings.shift_up, settings.shift_up**2)
     second = jnp.where(is_interior, settings.first_shift, growth * least)
     return Inertia(first, jnp.where(first > 0, 0, second), growth, settings.largest_shift)
 
