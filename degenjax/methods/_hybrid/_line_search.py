@@ -66,10 +66,11 @@ def proximal(state: Barrier, stack: Constraints) -> tuple[Array, Array]:
 def softness(settings: Settings, state: Barrier, stack: Constraints) -> Array:
     """How far each constraint gives way to a unit of force.
 
-    Even outside a restoration the rows are a little soft. Otherwise their multipliers would grow
-    without limit wherever the feasible set has no interior.
+    Even outside a restoration, equations and products are a little soft, so that their multipliers
+    stay bounded where they are dependent. In a long chain of inequalities that would add up.
     """
-    return jnp.where(stack.is_bound, 0, jnp.maximum(state.softness, settings.soft * state.mu))
+    soft = jnp.where(stack.is_inequality & ~stack.is_product, 0, settings.soft * state.mu)
+    return jnp.where(stack.is_bound, 0, jnp.maximum(state.softness, soft))
 
 
 def judge(settings: Settings, trial: Progress, mu: Array, funnel: Array) -> tuple[Array, Array]:
