@@ -47,6 +47,7 @@ MECHANISMS = {
     "Leniency in long stages of τ": "tiring=1e9",
     "Limit on the length of a step": "longest_step=inf",
     "A lower one for early shifted steps": "longest_shifted=100",
+    "Slacks that shrink to fit": "least_fit=inf",
     "Funnel": "funnel=inf",
     "Acceptance by the Lagrangian": "follows=0",
     "Shift after a long search": "damps_after=99",

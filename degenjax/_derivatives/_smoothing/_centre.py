@@ -23,7 +23,14 @@ from degenjax.methods._hybrid._state import Barrier, blank_run
 
 # No row gives way and no proximal term pulls, since either would move the path.
 _SETTINGS = Settings(
-    soft=0, radius=np.inf, mu_init=1, bound_push=1, slack_push=1, to_boundary=0.9, gradient_size=1
+    soft=0,
+    least_fit=np.inf,
+    radius=np.inf,
+    mu_init=1,
+    bound_push=1,
+    slack_push=1,
+    to_boundary=0.9,
+    gradient_size=1,
 )
 _MOST_PASSES = 80
 # Where the path has no point, slacks creep to zero or infinity while the residual vanishes. So the

@@ -132,6 +132,9 @@ def search(
         values = stack.values(new_x, rows, state.tau) - jnp.where(judges, yielded, 0)
         # A slack may always grow to fit its row, which lowers the barrier and the infeasibility.
         slack = state.slack + length * d_slack
+        # One that lags behind a curved row, which holds, would pass for infeasibility.
+        fits = (-values > settings.least_fit * slack) & ~(stack.is_product | stack.is_side)
+        slack = jnp.where(stack.cone.unless_conic(fits, False), -values, slack)
         slack = jnp.where(is_inequality, stack.cone.grown(slack, -values), 0)
         new_gap = values + slack
         ratios = split(stack.cone.ratios(slack, state.slack, per_slack), [form.n_eq])[1]

@@ -66,6 +66,7 @@ class Settings(NamedTuple):
     longest_step: Any = 100.0  # in multiples of the size of x
     longest_shifted: Any = 0.2  # the same, where a shift and not the model has set its length
     early_steps: Any = 20  # in which that holds, so that a run stays in the valley of its start
+    least_fit: Any = 0.1  # a slack shrinks to fit its row, if that leaves this share of it
     backtrack: Any = 0.4
     most_trials: Any = 20
     damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
