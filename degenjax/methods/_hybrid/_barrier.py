@@ -86,9 +86,11 @@ class Interior:
         self.gap = products / self.count
         # As in IPOPT, large multipliers excuse errors in proportion.
         excuse = jnp.maximum(1, duals / (settings.ordinary_dual * max(len(dual), 1)))
-        self.off_path = jnp.maximum(slopes / excuse, self.infeasibility)
-        self.error = jnp.maximum(self.off_path, self.gap)
         eps = float(jnp.finfo(slopes.dtype).eps)
+        off_path, self.noise = jnp.maximum(slopes / excuse, self.infeasibility), eps**settings.noise
+        # Rounding errors must not hold μ up, since the final test may need it far below them.
+        self.off_path = jnp.where(off_path < self.noise, 0, off_path)
+        self.error = jnp.maximum(self.off_path, self.gap)
         self.imbalance = (slopes + eps) / (self.infeasibility + eps)
         flattest = jnp.maximum(
             flattest, _flatness(model.magnitude / settings.gradient_size, stack.units.objective)
@@ -208,8 +210,7 @@ class Interior:
         # With stale duals the Hessian would lack the very curvature that has cut this step short.
         free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
         # Full steps at feasible points may go on for ever, unless rounding is all that they mend.
-        is_at_floor = state.handover < self.settings.floor * jnp.finfo(mu.dtype).eps
-        tires = (self.violation > state.handover) | is_at_floor
+        tires = (self.violation > state.handover) | (state.handover < self.noise)
         effort = jnp.minimum(jnp.log10(trial.length) ** 2, 9) + tires
         moved = state.replace(
             x=trial.x,

@@ -67,8 +67,9 @@ def choose(
     has_escaped = farthest > float(jnp.finfo(form.dtype).max) ** 0.2 * 1e6
     # INFEASIBLE is a stronger claim than STALLED, so it needs more starts.
     most = jnp.where(explores, settings.restarts * (1 + (plan.dead_ends > 1)), NEAR_START)
+    last_handover = jnp.maximum(least_handover(form), solved * settings.enough)
     conditions = (
-        ended.failed & on_path & (barrier.handover > least_handover(form)),
+        ended.failed & on_path & (barrier.handover > last_handover),
         ended.moved_on,
         (may_descend | is_near) & (plan.branches < settings.branches) & (form.n_pairs > 0),
         gained & ended.doubtful & explores & (plan.escapes < settings.escapes),

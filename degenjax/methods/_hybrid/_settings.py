@@ -60,6 +60,8 @@ class Settings(NamedTuple):
     largest_stage: Any = 0.5
     handover: Any = 1e-4  # the error at which the local phase is first tried
     tightening: Any = 100.0  # of the handover, each time that it fails
+    enough: Any = 1e-9  # the last handover, once some point has passed the final test
+    noise: Any = 0.7  # an error below the machine precision to this power counts as none
 
     # The line search.
     to_boundary: Any = 0.99
@@ -80,7 +82,6 @@ class Settings(NamedTuple):
     # Restoration and verdicts.
     patience: Any = 100.0  # steps without progress, of which short ones count more
     patience_per_pair: Any = 1.0  # each pair that changes sides cuts a step short
-    floor: Any = 64.0  # roundings; at a handover below them, every step counts against the patience
     jammed: Any = 1e4  # multipliers times violation, beyond which they grow in vain
     restorations: Any = 2  # for each start
     restoring_force: Any = 30.0  # with which the most violated row first pulls
