@@ -25,14 +25,12 @@ class Trial(Record):
     Attributes:
         length: The share of the step that leads there.
         funnel: The bound on the infeasibility from then on.
-        shift: That of the Hessian with which the step would have been about as short.
     """
 
     length: Array
     count: Array
     accepted: Array
     funnel: Array
-    shift: Array
     x: Array
     rows: Array
     slack: Array
@@ -154,15 +152,10 @@ def search(
         accepted = (passes | ~judges) & jnp.isfinite(objective + check)
         count = last.count + (cuts | (last.count == 0))
         again = wanted & ~accepted & (count < settings.most_trials)
-        shift = jnp.where(
-            count > settings.damps_after, jnp.abs(slope) / square * (longest / length - 1), 0
-        )
-        return again, Trial(length, count, accepted, funnel, shift, new_x, rows, slack)
+        return again, Trial(length, count, accepted, funnel, new_x, rows, slack)
 
     zero = jnp.zeros_like(mu)
-    return do_while(
-        attempt, Trial(longest, zero, zero > 0, zero, zero, state.x, state.rows, state.slack)
-    )
+    return do_while(attempt, Trial(longest, zero, zero > 0, zero, state.x, state.rows, state.slack))
 
 
 def _sum_of_logarithms(ratios: Array) -> Array:
