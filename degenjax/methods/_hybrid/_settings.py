@@ -15,7 +15,7 @@ class Settings(NamedTuple):
     nearby: Any = 0
     relaxation: Any = 0  # the first τ; zero stands for the default
     restarts: Any = 9
-    mu_init: Any = 0.1
+    mu_init: Any = 1.0
     bound_push: Any = 0.03  # how far a start is moved inside its bounds, at `mu_init`
 
     # Units and the first point.
@@ -105,7 +105,7 @@ class Settings(NamedTuple):
     convex: Any = 1e-5  # a larger shift of the Hessian shows a saddle
 
     # With cones. An iterate that has come close to a curved side only creeps along it.
-    conic_mu: Any = 100.0  # times `mu_init`, so that the first duals outweigh the gradient
+    conic_mu: Any = 10.0  # times `mu_init`, so that the first duals outweigh the gradient
     conic_boundary: Any = 0.9  # as `to_boundary`, at any μ
     conic_radius: Any = 0.3  # in place of `radius`
 
