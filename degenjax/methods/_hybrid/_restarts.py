@@ -29,7 +29,8 @@ class Remedy(NamedTuple):
         resume: Go on from here, with new units.
         branch: Pin one side of each pair at zero. At a solution that is not S-stationary, this
             releases the sides that may descend.
-        escape: Start beside a saddle.
+        escape: Start beside a saddle. Also do so once where no branch has led to an S-stationary
+            point, since the relaxed problem holds all branches.
         revisit: The path has ended above the lowest feasible point, or at no solution. Start
             there, with new units.
         restore: Minimize the squared violation.
@@ -55,6 +56,8 @@ def choose(
     size = run.units.objective + jnp.abs(best.objective)
     is_outdone = best.lowest < jnp.where(solved, best.objective - 10 * jnp.sqrt(tol) * size, np.inf)
     may_descend = gained & (best.stationarity < Stationarity.S.value)
+    # Where multipliers are not unique, they may have named a branch that does not descend.
+    is_suspect = solved & (best.stationarity < Stationarity.S.value) & (plan.escapes == 0)
     is_near = on_path & ~solved & ~plan.restoring & (plan.branches == 0)
     is_near &= barrier.tau <= settings.tightening * settings.handover
     # With affine rows and no pairs, one dead end proves that there is no feasible point.
@@ -72,7 +75,7 @@ def choose(
         ended.failed & on_path & (barrier.handover > last_handover),
         ended.moved_on,
         (may_descend | is_near) & (plan.branches < settings.branches) & (form.n_pairs > 0),
-        gained & ended.doubtful & explores & (plan.escapes < settings.escapes),
+        ((gained & ended.doubtful) | is_suspect) & explores & (plan.escapes < settings.escapes),
         (solved | (ended.failed & on_path))
         & is_outdone
         & explores
@@ -182,6 +185,9 @@ def _next_start(
     point = select(
         remedy.tighten | ~(ended.converged | (plan.attempt == AT_START)), on_path, run.point
     )
+    # What rounding has left of a zero would pass for a size when units are fitted.
+    is_dust = (jnp.abs(point.x) < form.tol * run.units.x) & ended.converged
+    point = point.replace(x=form.clip(jnp.where(is_dust, 0, point.x)))
     # Large units may be those of a run that has gone astray, so they do not count here.
     sizes, noise = jnp.minimum(run.units.x, 1), scatter(form, attempt + plan.escapes)
     # From the same start, another style would most likely meet the same dead end.
@@ -190,7 +196,7 @@ def _next_start(
     fresh = jnp.where(roams, 0, job.start.x) + jnp.where(roams, 1, jitter) * noise * (
         sizes + jnp.abs(job.start.x)
     )
-    x = jnp.where(remedy.escape, point.x + settings.jitter * noise * run.units.x, point.x)
+    x = jnp.where(remedy.escape, run.best.point.x + settings.jitter * noise * run.units.x, point.x)
     x = jnp.where(remedy.revisit, run.best.lowest_x, x)
     x = jnp.where(remedy.restart | (remedy.restore & ended.ray), fresh, x)
     keeps_start = remedy.restart & (attempt == NEAR_START)
