@@ -12,6 +12,7 @@ import numpy as np
 
 from degenjax._derivatives import differentiate, has_kinks
 from degenjax._engine import _driver
+from degenjax._engine._effort import best_index, best_of_runs
 from degenjax._engine._evidence import gather_evidence
 from degenjax._engine._method import Job, Outcome, WindowMethod
 from degenjax._engine._notice import announcing
@@ -92,7 +93,7 @@ def solve(
     is_steered = time_limit is not None or callback is not None
     with announcing():
         if is_eager and (is_steered or isinstance(task.method, WindowMethod)):
-            return _solve_in_bursts(task, x0, multipliers, time_limit, callback)
+            return _solve_eagerly(task, x0, multipliers, time_limit, callback)
         return task.form._jit(solve_task)(task, x0, multipliers)
 
 
@@ -172,19 +173,39 @@ def solve_task(
     form = form.replace(data=varying(form.data), bounds=varying(form.bounds), tol=varying(form.tol))
     start = jax.lax.stop_gradient(varying(form.iterate(x0, multipliers)))
     job = Job(start, multipliers is not None, task.max_steps, member, task.settings)
+    if len(settings := task.method._as_data(form)[1]) > 1:
+        run = functools.partial(best_of_runs, run, settings)
     outcome, history = run(
         jax.lax.stop_gradient(form), task.method, job, task.history_steps, task.verbose
     )
     return _conclude(form, task.method, outcome, history)
 
 
+def _solve_eagerly(
+    task: Task, x0: Any, multipliers: Any, time_limit: float | None, callback: Any
+) -> Solution:
+    """All that differs between eager solves of one problem is data, so they share a program.
+
+    Several runs take turns, each with an equal share of the time.
+    """
+    method, runs = task.method._as_data(task.form)
+    share, found = time_limit and time_limit / len(runs), []
+    for settings in runs:
+        one = task.replace(method=method, settings=settings)
+        found.append(_solve_in_bursts(one, x0, multipliers, share, callback))
+        if callback and int(found[-1].status) == Status.STOPPED:
+            break
+    if len(found) == 1:
+        return found[0]
+    columns = np.array([[s.status, s.objective, s.infeasibility] for s in found]).T
+    return found[best_index(*columns, xp=np)]
+
+
 def _solve_in_bursts(
     task: Task, x0: Any, multipliers: Any, time_limit: float | None, callback: Any
 ) -> Solution:
-    """All that differs between eager solves of one problem is data, so they share a program."""
     form, warm, verbose = task.form, multipliers is not None, task.verbose
-    method, settings = task.method._as_data(form.dtype)
-    task = task.replace(method=method, settings=settings, verbose=False)
+    task = task.replace(verbose=False)
     start = x0, form._flat_multipliers(multipliers)
     if isinstance(task.method, WindowMethod):
         run = _blank(task, start)

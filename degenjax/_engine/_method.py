@@ -115,9 +115,9 @@ class Method(abc.ABC):
         """The default for this problem."""
         return self.default_max_steps
 
-    def _as_data(self, dtype: Any) -> tuple["Method", Any]:
-        """The method whose program serves, and the `Job.settings` that make it this one."""
-        return self, None
+    def _as_data(self, form: StandardForm) -> tuple["Method", list[Any]]:
+        """The method whose program serves, and the `Job.settings` of each run of this one."""
+        return self, [None]
 
     def review(self, form: StandardForm, state: State) -> State:
         """Tests the iterate, keeps the best point, and ends the run if there is cause."""

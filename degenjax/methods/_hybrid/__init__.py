@@ -15,7 +15,6 @@ _restarts       what comes next when a phase ends
 
 import dataclasses
 import functools
-import numbers
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -29,7 +28,7 @@ from degenjax._support._pytree import Record, cast_like, select
 from degenjax.methods._hybrid._loop import take_pass
 from degenjax.methods._hybrid._settings import Settings
 from degenjax.methods._hybrid._state import Phase, Run, admit, blank_run
-from degenjax.methods._shared._options import require_choice, require_positive
+from degenjax.methods._shared._options import require_choice, require_integer, require_positive
 
 # A run takes some steps for each pair, and a hard problem needs several runs.
 _STEPS_PER_PAIR, _MOST_STEPS = 40, 8000
@@ -68,6 +67,8 @@ class Hybrid(WindowMethod):
         restarts: How often it may start again.
         mu_init: The first μ, for an objective whose gradient is scaled to 30.
         bound_push: How far a start is moved inside its bounds, relative to their size.
+        effort: How many runs a problem with pairs gets, of which the best is returned. Their
+            first τ are 1, 1/10, 10, 1/100, 100, … times `relaxation`. Each has `max_steps`.
     """
 
     nearby: bool = False
@@ -75,6 +76,7 @@ class Hybrid(WindowMethod):
     restarts: int = _DEFAULT.restarts
     mu_init: float = _DEFAULT.mu_init
     bound_push: float = _DEFAULT.bound_push
+    effort: int = 1
 
     default_max_steps: ClassVar[int] = 2000
     required: ClassVar[Stationarity] = Stationarity.M
@@ -85,10 +87,8 @@ class Hybrid(WindowMethod):
         require_positive(self, "mu_init", "bound_push")
         if self.relaxation is not None:
             require_positive(self, "relaxation")
-        if not (isinstance(self.restarts, numbers.Integral) and self.restarts >= 0):
-            raise ValueError(
-                f"`restarts` of Hybrid must be a nonnegative integer, not {self.restarts!r}."
-            )
+        require_integer(self, "restarts", least=0)
+        require_integer(self, "effort", least=1)
 
     def _step_limit(self, form: StandardForm) -> int:
         return max(self.default_max_steps, min(_STEPS_PER_PAIR * form.n_pairs, _MOST_STEPS))
@@ -102,8 +102,10 @@ class Hybrid(WindowMethod):
             bound_push=self.bound_push,
         )
 
-    def _as_data(self, dtype: Any) -> tuple["Hybrid", Any]:
-        return Hybrid(), self._settings().packed(dtype)
+    def _as_data(self, form: StandardForm) -> tuple["Hybrid", list[Any]]:
+        decades = [(-1) ** run * ((run + 1) // 2) for run in range(self.effort)]
+        runs = (self._settings()._replace(looseness=10.0**decade) for decade in decades)
+        return Hybrid(), [run.packed(form.dtype) for run in runs][: None if form.n_pairs else 1]
 
     def _loop(self) -> Loop:
         return Loop(blank_run, admit, self._stepper, _outcome)

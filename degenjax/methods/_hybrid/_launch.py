@@ -58,7 +58,7 @@ def first_parameters(
 ) -> tuple[Array, Array]:
     """μ and τ of a start. A loose first problem finds better minima, but erases the start."""
     loose = jnp.clip(settings.tau_per_pair * form.n_pairs, settings.least_tau, settings.most_tau)
-    loose = jnp.where(settings.relaxation > 0, settings.relaxation, loose)
+    loose = settings.looseness * jnp.where(settings.relaxation > 0, settings.relaxation, loose)
     style = attempt % 3
     if member is not None:
         style = (attempt + 2 * (member % settings.cautious_every == 1)) % 3

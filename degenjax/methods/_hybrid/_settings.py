@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     restarts: Any = 9
     mu_init: Any = 1.0
     bound_push: Any = 0.03  # how far a start is moved inside its bounds, at `mu_init`
+    looseness: Any = 1.0  # times the first τ, in one of the runs that `effort` asks for
 
     # Units and the first point.
     fits_units: Any = 1  # switch

@@ -26,6 +26,12 @@ def require_positive(method: Any, *names: str) -> None:
             raise _refuse(method, name, "a positive number")
 
 
+def require_integer(method: Any, name: str, least: int) -> None:
+    value = getattr(method, name)
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise _refuse(method, name, "a positive integer" if least else "a nonnegative integer")
+
+
 def require_finite(method: Any, name: str) -> None:
     if not _is_between(getattr(method, name), -math.inf, math.inf):
         raise _refuse(method, name, "a finite number")
