@@ -1,4 +1,7 @@
-"""Every use of JAX beyond its stable interface, so that a new release breaks at most this file."""
+"""What is imported from beyond JAX's stable interface.
+
+`_model` and `_diagnose` also read the equations of traced programs, which a release may change.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
