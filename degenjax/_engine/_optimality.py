@@ -101,8 +101,9 @@ def yardsticks(
     """With s = max(|x|, scale), and a scale of one where none is given, they are
 
         rows:    min(1, 100 × the size of the row's terms),
-        slopes:  min(1, 100 |H|s + 100 F/s) + |∇f| + |J|ᵀ|y|,   where F = max |x|(|∇f| + |H||x|).
+        slopes:  min(1, 100 |H|s + 100 F/ℓ) + |∇f| + |J|ᵀ|y|,   where F = max |x|(|∇f| + |H||x|),
 
+    and ℓ is s, or the length |∇f|ⱼ / |Hⱼⱼ| over which the slope lasts, if that is finite and larger.
     So small terms tighten the test, and only an entry's own terms loosen it. Forces count up to
     100 max(1, ‖∇f‖), since with huge multipliers any point would pass. Rounding errors in terms
     that cancel are excused up to √tol of what is left of them, which on a ray is little.
@@ -126,9 +127,12 @@ def yardsticks(
 
     forces, bends = jnp.abs(iterate.y) @ abs(jacobian), abs(hessian) @ position
     steepest, change, work = reductions([slope, position * (slope + bends), position * slope])
+    # A slope that lasts far beyond s shows that the variable is larger, even if it is zero here.
+    curvature = jnp.abs(hessian.diagonal())
+    length = jnp.maximum(size, jnp.where(curvature > 0, slope / curvature, 0))
     # At a critical multiplier, the rows' curvature hides that of the objective.
-    hidden = jnp.minimum(jnp.minimum(slope, forces) * nearness, known.objective / size)
-    floor = abs(hessian) @ size + hidden + (change + eps / tol * steepest) / size
+    hidden = jnp.minimum(jnp.minimum(slope, forces) * nearness, known.objective / length)
+    floor = abs(hessian) @ size + hidden + change / length + eps / tol * steepest / size
     floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * floor), 1)
     slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
     remainder = jnp.abs(hessian @ x) + work * nearness

@@ -34,6 +34,7 @@ RAY = dj.Problem(lambda x: 10 * (x[0] - 2 * x[1]) ** 2 - x[1])
             [1e-7, 300],
             [1e-7, 330],
         ),
+        (dj.Problem(lambda x: 1e-3 * ((x[0] - 3) ** 2 + (x[1] / 1e7 - 4) ** 2)), [3, 4e7], [3, 0]),
     ],
     ids=[
         "steep",
@@ -44,6 +45,7 @@ RAY = dj.Problem(lambda x: 10 * (x[0] - 2 * x[1]) ** 2 - x[1])
         "idle limit",
         "tiny row",
         "mixed units",
+        "large variable at zero",
     ],
 )
 def test_the_test_tells_a_solution_from_a_point_beside_it(problem, right, wrong):
