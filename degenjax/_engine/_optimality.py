@@ -103,7 +103,7 @@ def yardsticks(
         rows:    min(1, 100 × the size of the row's terms),
         slopes:  min(1, 100 |H|s + 100 F/ℓ) + |∇f| + |J|ᵀ|y|,   where F = max |x|(|∇f| + |H||x|),
 
-    and ℓ is s, or the length |∇f|ⱼ / |Hⱼⱼ| over which the slope lasts, if that is finite and larger.
+    and ℓ is s, or the length |∇f|ⱼ / |Hⱼⱼ| over which the slope lasts, if finite and larger.
     So small terms tighten the test, and only an entry's own terms loosen it. Forces count up to
     100 max(1, ‖∇f‖), since with huge multipliers any point would pass. Rounding errors in terms
     that cancel are excused up to √tol of what is left of them, which on a ray is little.
