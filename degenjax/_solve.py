@@ -197,8 +197,10 @@ def _solve_eagerly(
             break
     if len(found) == 1:
         return found[0]
-    columns = np.array([[s.status, s.objective, s.infeasibility] for s in found]).T
-    return found[best_index(*columns, xp=np)]
+    status, objective, infeasibility = np.transpose(
+        [[each.status, each.objective, each.infeasibility] for each in found]
+    )
+    return found[best_index(status, objective, infeasibility, np)]
 
 
 def _solve_in_bursts(
