@@ -32,6 +32,10 @@ def _differentiate(
     return jax.vmap(lambda v: jax.jvp(first_order, (x,), (v,)), out_axes=(None, 0))(directions)
 
 
+def _gradients(form: StandardForm, x: Array, weights: Array) -> Array:
+    return jax.vmap(jax.vjp(functools.partial(_values, form), x)[1])(weights)[0]
+
+
 def _curvatures(form: StandardForm, x: Array, directions: Array) -> Array:
     values = functools.partial(_values, form)
 
@@ -53,9 +57,19 @@ class Sampler:
         return self._run(_differentiate, x, self._no_weights, directions)[0][0]
 
     def jacobian(self, x: np.ndarray, budget: Budget) -> sparse.csr_array:
-        return self._by_columns(
+        found = self._by_columns(
             lambda block: self._run(_differentiate, x, self._no_weights, block)[1][0], budget
         )
+        fixed = self.lower == self.upper
+        if np.isfinite(found.data).all() or not fixed.any():
+            return found
+
+        # A fixed variable needs no slope. In forward mode, an infinite one spoils all the others.
+        def gradients(block: np.ndarray) -> np.ndarray:
+            slopes = self._run(_gradients, x, block)
+            return np.where(fixed & ~np.isfinite(slopes), 0, slopes)
+
+        return sparse.csr_array(self._by_columns(gradients, budget, self._no_weights.size).T)
 
     def hessian(self, x: np.ndarray, weights: np.ndarray, budget: Budget) -> sparse.csr_array:
         """Of the weighted sum of the functions."""
@@ -84,8 +98,8 @@ class Sampler:
         found = form._jit(function)(form, *(array.astype(form.dtype) for array in arrays))
         return jax.tree.map(lambda array: np.asarray(array, float), found)
 
-    def _by_columns(self, evaluate: Any, budget: Budget) -> sparse.csr_array:
-        n, blocks = self.form.n, []
+    def _by_columns(self, evaluate: Any, budget: Budget, count: int = 0) -> sparse.csr_array:
+        n, blocks = count or self.form.n, []
         for start in range(0, n, _BLOCK):
             budget.remaining()
             block = evaluate(np.eye(min(_BLOCK, n), n, start))

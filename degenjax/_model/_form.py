@@ -253,6 +253,11 @@ class StandardForm(Record):
         local = self._each(
             lambda form, x, y: form._structure.linearize(form.evaluate, x, y, *missing), x, y
         )
+        if self.bounds.lower is not None and self.bounds.upper is not None:
+            # A fixed variable needs no slope, and a root has none at zero.
+            fixed, slopes = self.lower == self.upper, (local.gradient, local.lagrangian)
+            gradient, lagrangian = (jnp.where(fixed & ~jnp.isfinite(a), 0, a) for a in slopes)
+            local = local.replace(gradient=gradient, lagrangian=lagrangian)
         return local.replace(jacobian=known[0] or local.jacobian, hessian=known[1] or local.hessian)
 
     def iterate(self, x: Any, multipliers: Multipliers | None = None) -> Iterate:
