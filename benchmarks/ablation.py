@@ -50,6 +50,7 @@ MECHANISMS = {
     "Slacks that shrink to fit": "least_fit=inf",
     "Funnel": "funnel=inf",
     "Acceptance by the Lagrangian": "follows=0",
+    "Shift after a long search": "damps_after=99",
     "Detection of jams": "jammed=inf",
     "Rounding errors count as none": "noise=9",
     "An early end once a point passes": "enough=0",

@@ -218,7 +218,7 @@ class Interior:
             slack=slack,
             dual=jnp.where(self.stack.is_inequality, positive, free),
             mu=mu,
-            shift=shift,
+            shift=shift + trial.shift,
             funnel=trial.funnel,
             idle=state.idle + effort,
             cautious=jnp.zeros_like(state.cautious),

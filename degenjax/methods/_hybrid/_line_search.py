@@ -25,12 +25,14 @@ class Trial(Record):
     Attributes:
         length: The share of the step that leads there.
         funnel: The bound on the infeasibility from then on.
+        shift: That of the Hessian with which the step would have been about as short.
     """
 
     length: Array
     count: Array
     accepted: Array
     funnel: Array
+    shift: Array
     x: Array
     rows: Array
     slack: Array
@@ -152,10 +154,15 @@ def search(
         accepted = (passes | ~judges) & jnp.isfinite(objective + check)
         count = last.count + (cuts | (last.count == 0))
         again = wanted & ~accepted & (count < settings.most_trials)
-        return again, Trial(length, count, accepted, funnel, new_x, rows, slack)
+        # A tiny step that rounding has cut short would ask for any shift at all.
+        shift = jnp.fmin(jnp.abs(slope) / square * (longest / length - 1), settings.most_damping)
+        shift = jnp.where(count > settings.damps_after, shift, 0)
+        return again, Trial(length, count, accepted, funnel, shift, new_x, rows, slack)
 
     zero = jnp.zeros_like(mu)
-    return do_while(attempt, Trial(longest, zero, zero > 0, zero, state.x, state.rows, state.slack))
+    return do_while(
+        attempt, Trial(longest, zero, zero > 0, zero, zero, state.x, state.rows, state.slack)
+    )
 
 
 def _sum_of_logarithms(ratios: Array) -> Array:

@@ -72,6 +72,8 @@ class Settings(NamedTuple):
     least_fit: Any = 0.1  # a slack shrinks to fit its row, if that leaves this share of it
     backtrack: Any = 0.4
     most_trials: Any = 20
+    damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
+    most_damping: Any = 1.0
     failed_searches: Any = 5  # exhaust the patience
     armijo: Any = 1e-6
     margin: Any = 1e-5  # by which a step must lower the infeasibility or the barrier function
