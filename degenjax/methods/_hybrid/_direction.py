@@ -33,9 +33,9 @@ def least_shifts(
     which is the second error over the first. It is relative to gradients and multipliers.
     """
     eps = float(jnp.finfo(largest_dual.dtype).eps)
-    most = eps**-settings.balance
-    # Without an imbalance, this is 1e-9 in float64 and 1e-4 in float32.
-    delta = max(eps ** (1 / 3) / 6000, 700 * eps) * jnp.clip(jnp.sqrt(imbalance), 1 / most, most)
+    usual = max(eps ** (1 / 3) / 6000, 700 * eps)  # 1e-9 in float64, and 1e-4 in float32
+    most = jnp.maximum(1, settings.balance / usual)
+    delta = usual * jnp.clip(jnp.sqrt(imbalance), 1 / most, most)
     weight = jnp.maximum(1, largest_dual / settings.ordinary_dual)
     # A variable that is eliminated before its rows needs a pivot above ε/δ.
     rho = eps if model.stack.form._structure.system.condenses_all else eps / delta

@@ -36,7 +36,7 @@ class Settings(NamedTuple):
     # Newton systems.
     soft: Any = 1e-5  # times μ, by which an equation gives way to a unit of force
     ordinary_dual: Any = 100.0
-    balance: Any = 0.15  # δ may move by the machine precision to this power
+    balance: Any = 2e-7  # δ may rise to this, and fall by as much. So it is fixed in float32.
     radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
     first_shift: Any = 1e-4
     least_shift: Any = 1e-8
