@@ -61,8 +61,11 @@ def test_its_spurious_point_is_no_success_and_is_left():
     ids=["switching", "cardinality", "vanishing"],
 )
 def test_projections_and_their_derivatives(problem, nearest, size):
+    # Every support has a minimum, and of two that nearly tie, one run may end at either.
+    method = dj.methods.Hybrid(effort=3 if problem is SPARSE else 1)
+
     def solved(p, x0, multipliers, limit):
-        found = dj.solve(problem, x0, p, multipliers=multipliers, max_steps=limit)
+        found = dj.solve(problem, x0, p, method=method, multipliers=multipliers, max_steps=limit)
         return found.x, found
 
     targets = np.random.default_rng(0).normal(size=(64, size))
