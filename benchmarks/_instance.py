@@ -114,7 +114,8 @@ def measure(row, options):
 
 
 def measure_peer(row, options):
-    """The peer's limit is for each start, and leaves out reading the file and differentiating."""
+    """The limit is for each start. Reading the file and differentiating have as long again."""
+    kill_after(options.seconds)
     peer, results, times = PeerModel(options.folder / row["file"]), [], []
     solve = peer.piqp() if options.peer == "piqp" else peer.homotopy(options.peer, options.seconds)
     for x0 in np.atleast_2d(_starts(peer.x0, options.starts))[:_PEER_STARTS]:
