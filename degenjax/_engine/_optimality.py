@@ -22,6 +22,7 @@ from degenjax._support._pytree import Record
 _ORDINARY = 100.0
 _ROW_ROUNDINGS = 8
 _SLOPE_DIGITS = 1 / 8  # the share of its digits that a gradient may lose to rounding
+_LEAST_RAY = 1e-3  # a slope of this share of the forces around it is never put down to rounding
 
 
 class Assessment(Record):
@@ -113,9 +114,9 @@ def yardsticks(
     position, slope = jnp.abs(x), jnp.abs(local.gradient)
     size, nearness = jnp.maximum(position, scale), 1 / jnp.maximum(position, eps**2)
 
-    def excused(rounding: Array, remainder: Array, least: float = 0) -> Array:
+    def excused(rounding: Array, remainder: Array, share: Array, least: float = 0) -> Array:
         remainder = jnp.maximum(least, remainder - eps * rounding)
-        return jnp.minimum(eps * rounding / tol, remainder / jnp.sqrt(tol))
+        return jnp.minimum(eps * rounding, share * remainder) / tol
 
     # Where a row's terms vanish, its change over one unit stands in, unless its constant is tiny.
     terms, reach = abs(jacobian) @ position, _ORDINARY * (abs(jacobian) @ size)
@@ -123,7 +124,7 @@ def yardsticks(
     stand_in = span**2 * jnp.minimum(1, _ORDINARY * known.constants) + reach**3
     rounding = _ROW_ROUNDINGS * (terms + known.constants)
     rows = jnp.minimum(1, _ORDINARY * terms + stand_in)
-    rows = jnp.maximum(rows, excused(rounding, jnp.abs(jacobian @ x), least=1))
+    rows = jnp.maximum(rows, excused(rounding, jnp.abs(jacobian @ x), jnp.sqrt(tol), least=1))
 
     forces, bends = jnp.abs(iterate.y) @ abs(jacobian), abs(hessian) @ position
     steepest, change, work = reductions([slope, position * (slope + bends), position * slope])
@@ -136,7 +137,8 @@ def yardsticks(
     floor = jnp.where(steepest > 0, jnp.minimum(1, _ORDINARY * floor), 1)
     slopes = floor + slope + jnp.minimum(forces, _ORDINARY * jnp.maximum(1, steepest))
     remainder = jnp.abs(hessian @ x) + work * nearness
-    slopes = jnp.maximum(slopes, excused(eps**-_SLOPE_DIGITS * (bends + forces), remainder))
+    share = jnp.minimum(jnp.sqrt(tol), _LEAST_RAY)
+    slopes = jnp.maximum(slopes, excused(eps**-_SLOPE_DIGITS * (bends + forces), remainder, share))
     width = jnp.maximum(jnp.minimum(1, scale), _ROW_ROUNDINGS * eps / tol * position)
     return Yardsticks(width, form._levelled(rows), slopes)
 

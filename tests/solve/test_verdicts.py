@@ -111,3 +111,11 @@ def test_a_concave_cost_ends_at_a_corner_and_not_at_its_maximizer():
     )
     solution = dj.solve(problem, [9.0, 1.0])
     np.testing.assert_allclose(np.sort(solution.x), [0, 10], atol=1e-6)
+
+
+def test_a_slight_ray_beside_large_forces_does_not_pass_in_float32():
+    """Along (1, 1) it falls by a third of a percent of the force on the row."""
+    problem = dj.Problem(
+        lambda x: (x[0] - x[1]) ** 2 / 2 - 0.1 * x.sum(), eq=lambda x: x[0] - x[1] - 30
+    )
+    assert not passes(problem, np.float32([2e5 + 30, 2e5]), eq=np.float32([-30]))
