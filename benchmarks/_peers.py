@@ -38,7 +38,8 @@ class PeerModel:
             plain = Path(folder, "model.nl")
             plain.write_text("\n".join(line.split("#")[0].rstrip() for line in lines) + "\n")
             builder.import_nl(str(plain))
-        outputs = [builder.f, casadi.vertcat(*builder.g)]
+        objective = builder.f if builder.f.numel() else casadi.MX(0)
+        outputs = [objective, casadi.vertcat(*builder.g)]
         self._values = casadi.Function("values", [casadi.vertcat(*builder.x)], outputs).expand()
         self.x0, self.lower, self.upper, self.row_lower, self.row_upper = map(
             np.array, (builder.x_init, builder.x_lb, builder.x_ub, builder.g_lb, builder.g_ub)
