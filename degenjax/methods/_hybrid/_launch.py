@@ -186,6 +186,7 @@ class Launch:
             idle=zero,
             age=zero,
             cautious=zero > 0,
+            has_failed=plan.attempt > 0,
         )
 
 

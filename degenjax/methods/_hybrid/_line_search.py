@@ -67,9 +67,11 @@ def softness(settings: Settings, state: Barrier, stack: Constraints) -> Array:
     """How far each constraint gives way to a unit of force.
 
     Even outside a restoration, equations and products are a little soft, so that their multipliers
-    stay bounded where they are dependent. In a long chain of inequalities that would add up.
+    stay bounded where they are dependent. Inequalities need that where the feasible set has no
+    interior, but in a long chain their yields add up. So they are soft only after a failure.
     """
-    soft = jnp.where(stack.is_inequality & ~stack.is_product, 0, settings.soft * state.mu)
+    is_hard = stack.is_inequality & ~stack.is_product & ~state.has_failed
+    soft = jnp.where(is_hard, 0, settings.soft * state.mu)
     return jnp.where(stack.is_bound, 0, jnp.maximum(state.softness, soft))
 
 

@@ -146,6 +146,7 @@ def remedied(
         tau=jnp.where(launches, tau, barrier.tau),
         age=0 * barrier.age,
         handover=jnp.where(remedy.tighten, tighter, barrier.handover),
+        has_failed=barrier.has_failed | remedy.tighten,
     )
     plan = plan.replace(
         attempt=attempt,

@@ -53,6 +53,7 @@ class Barrier(Record):
         level: The error at the last progress, and `idle` the effort spent since.
         age: The number of passes at this τ.
         cautious: Whether the last line search failed.
+        has_failed: Whether an earlier start, or the local phase on this path, has failed.
     """
 
     x: Array
@@ -71,6 +72,7 @@ class Barrier(Record):
     idle: Array
     age: Array
     cautious: Array
+    has_failed: Array
 
 
 class Local(Record):
@@ -189,7 +191,9 @@ def blank_run(form: StandardForm) -> Run:
         counts="phase status steps passes kind",
         point=point,
         units=Units(x + 1, rows + 1, zero + 1),
-        barrier=blank(Barrier, "cautious", x=x, centre=x, rows=rows, slack=stack, dual=stack),
+        barrier=blank(
+            Barrier, "cautious has_failed", x=x, centre=x, rows=rows, slack=stack, dual=stack
+        ),
         local=blank(Local, "recentres stabilized", active=stack > 0, g_is_zero=pairs > 0),
         plan=blank(
             Plan, "provisional restoring has_ray", pinned=jnp.concatenate([pairs, pairs]) > 0
