@@ -103,9 +103,9 @@ class Hybrid(WindowMethod):
         )
 
     def _as_data(self, form: StandardForm) -> tuple["Hybrid", list[Any]]:
-        decades = [(-1) ** run * ((run + 1) // 2) for run in range(self.effort)]
-        runs = (self._settings()._replace(looseness=10.0**decade) for decade in decades)
-        return Hybrid(), [run.packed(form.dtype) for run in runs][: None if form.n_pairs else 1]
+        settings, count = self._settings(), self.effort if form.n_pairs else 1
+        decades = ((-1) ** run * ((run + 1) // 2) for run in range(count))
+        return Hybrid(), [settings._replace(looseness=10.0**k).packed(form.dtype) for k in decades]
 
     def _loop(self) -> Loop:
         return Loop(blank_run, admit, self._stepper, _outcome)

@@ -73,7 +73,7 @@ class Settings(NamedTuple):
     backtrack: Any = 0.4
     most_trials: Any = 20
     damps_after: Any = 2  # a search of more trials shortens the next steps by a shift
-    most_damping: Any = 1.0
+    most_damping: Any = 1.0  # the largest such shift
     failed_searches: Any = 5  # exhaust the patience
     armijo: Any = 1e-6
     margin: Any = 1e-5  # by which a step must lower the infeasibility or the barrier function
