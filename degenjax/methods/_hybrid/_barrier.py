@@ -40,8 +40,11 @@ def next_mu(gap: Array, predicted: Array, least: Array) -> Array:
 
 
 def _flatness(slope: Array, unit: Array) -> Array:
-    """The factor by which a function has become flatter than its `unit`, on its way down to one."""
-    return jnp.minimum(1 / slope, unit)
+    """The factor by which a function has become flatter than its `unit`, on its way down to one.
+
+    A constant would get the same unit again.
+    """
+    return jnp.where(slope > 0, jnp.minimum(1 / slope, unit), 0)
 
 
 class Interior:
