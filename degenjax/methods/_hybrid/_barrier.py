@@ -54,6 +54,7 @@ class Interior:
         state: The given one, with the τ of this step.
         error: That in the optimality conditions of the relaxed problem.
         violation: That of the constraints, without their slacks.
+        stake: The size of the objective for this τ, by which its error and its least μ are measured.
         imbalance: The error in the gradient over that in the constraints.
         pressure: The multipliers times the violation.
         has_shrunk: Whether a function that was steep at the launch needs a smaller unit.
@@ -81,19 +82,28 @@ class Interior:
                 self.cone.excess(values),
                 jnp.abs(state.x) / stack.units.x,
             ],
-            [slack * dual, self.cone.counted, jnp.abs(dual), values * dual, model.gradient],
+            [
+                slack * dual,
+                self.cone.counted,
+                jnp.abs(dual),
+                stack.parts(dual)[1],
+                values * dual,
+                model.gradient,
+            ],
         )
-        products, count, duals, self.pressure, check = sums
+        products, count, duals, on_pairs, self.pressure, check = sums
         self.is_finite = jnp.isfinite(check + self.pressure + model.objective)
         self.count = jnp.maximum(count, 1)
         self.gap = products / self.count
+        self.is_relaxing = (state.tau > 2 * state.handover) & (state.softness == 0)
+        self.stake = self._stake(on_pairs)
         # As in IPOPT, large multipliers excuse errors in proportion.
-        excuse = jnp.maximum(1, duals / (settings.ordinary_dual * max(len(dual), 1)))
+        excuse = jnp.maximum(self.stake, duals / (settings.ordinary_dual * max(len(dual), 1)))
         eps = float(jnp.finfo(slopes.dtype).eps)
         off_path, self.noise = jnp.maximum(slopes / excuse, self.infeasibility), eps**settings.noise
         # Rounding errors must not hold μ up, since the final test may need it far below them.
         self.off_path = jnp.where(off_path < self.noise, 0, off_path)
-        self.error = jnp.maximum(self.off_path, self.gap)
+        self.error = jnp.maximum(self.off_path, self.gap / self.stake)
         self.imbalance = (slopes + eps) / (self.infeasibility + eps)
         flattest = jnp.maximum(
             flattest, _flatness(model.magnitude / settings.gradient_size, stack.units.objective)
@@ -107,6 +117,20 @@ class Interior:
         self.arrived = (
             (self.error <= tolerance) & (state.tau <= 2 * state.handover) & ~self.has_shrunk
         )
+
+    def _stake(self, on_pairs: Array) -> Array | int:
+        """The duals of the products are what the objective pays for a lower τ.
+
+        Where they are small, the barrier would choose the pairs' sides, and not the objective.
+        Where they are large, the same μ would leave the products no slack to move in.
+        """
+        settings, count = self.settings, self.stack.form.n_pairs
+        if not count:
+            return 1
+        stake = jnp.clip(
+            settings.stake * on_pairs / count, settings.least_stake, settings.most_stake
+        )
+        return jnp.where(self.is_relaxing, stake, 1)
 
     def _leniency(self, state: Barrier) -> Array:
         """A relaxed problem is of no interest in itself, so its tolerance grows with its age."""
@@ -157,9 +181,8 @@ class Interior:
         """The predictor aims at zero. A monotone μ falls once its problem is solved."""
         state, settings = self.state, self.settings
         lower = state.mu / settings.mu_down
-        mu = jnp.where(
-            self.error <= settings.solved * state.mu, jnp.maximum(lower, self._least_mu()), state.mu
-        )
+        is_solved = self.error * self.stake <= settings.solved * state.mu
+        mu = jnp.where(is_solved, jnp.maximum(lower, self._least_mu()), state.mu)
         return Aim(mu, self.cone.centre(jnp.where(self._predicts(), 0, mu), state.slack))
 
     def _predicts(self) -> Array:
@@ -167,11 +190,11 @@ class Interior:
 
     def _least_mu(self) -> Array:
         state, settings = self.state, self.settings
-        least = jnp.maximum(
-            settings.mu_by_error * self.off_path,
-            settings.mu_by_stage * self._stage(state) * (state.softness == 0),
-        )
-        return jnp.minimum(state.mu, jnp.maximum(least, state.handover / settings.tightening))
+        staged = settings.mu_by_stage * self._stage(state) * self.stake * (state.softness == 0)
+        least = settings.mu_by_error * self.off_path * jnp.minimum(1, self.stake)
+        least = jnp.minimum(state.mu, jnp.maximum(least, state.handover / settings.tightening))
+        most = state.mu * jnp.where(self.is_relaxing, settings.mu_up, 1)
+        return jnp.maximum(least, jnp.minimum(staged, most))
 
     def residual(self, aim: Aim) -> Array:
         return self.values + self.scaling.target(aim.products) - self.softness * self.state.dual

@@ -52,6 +52,7 @@ class Settings(NamedTuple):
     largest_correction: Any = 0.9  # as a share of a slack times its dual
     mu_by_error: Any = 0.01  # μ does not fall below this share of the error
     mu_by_stage: Any = 0.1  # nor below this share of the error at which τ falls
+    mu_up: Any = 2.0  # the most by which it rises in a step, to get there
     mu_down: Any = 5.0  # the least factor by which μ falls once its problem is solved
     solved: Any = 3.0  # that is, once the error is below this times μ
     tau_down: Any = 30.0  # after an easy stage
@@ -59,6 +60,9 @@ class Settings(NamedTuple):
     stage: Any = 0.3  # τ falls once the error is below this share of it
     tiring: Any = 6.0  # passes at one τ, after which that error has doubled
     largest_stage: Any = 0.5
+    stake: Any = 10.0  # times the mean dual of the products: the size of the objective in a stage
+    least_stake: Any = 0.1
+    most_stake: Any = 30.0
     handover: Any = 1e-4  # the error at which the local phase is first tried
     tightening: Any = 100.0  # of the handover, each time that it fails
     enough: Any = 1e-9  # the last handover, once some point has passed the final test
