@@ -54,7 +54,7 @@ class Interior:
         state: The given one, with the τ of this step.
         error: That in the optimality conditions of the relaxed problem.
         violation: That of the constraints, without their slacks.
-        stake: The size of the objective for this τ, by which its error and its least μ are measured.
+        stake: The size of the objective at this τ, by which the error and the least μ are measured.
         imbalance: The error in the gradient over that in the constraints.
         pressure: The multipliers times the violation.
         has_shrunk: Whether a function that was steep at the launch needs a smaller unit.
