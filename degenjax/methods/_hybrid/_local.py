@@ -4,7 +4,7 @@ With their values c and Jacobian J, a step solves
 
     (∇²L + ρ) dx + Jᵀ dy = −∇L,        c + J dx = δ dy.
 
-Dependent rows do no harm at any δ > 0, and both shifts vanish with the residual. Where the rank of
+Both shifts are tiny at first, and dependent rows do no harm at any δ > 0. Where the rank of
 J drops at the solution, Newton steps only halve the error and draw the multipliers to critical
 ones (Izmailov and Solodov, 2009). The multipliers are then moved away, and δ is raised to the size
 of the error. That discards the vanishing singular values of J, as the projector of Izmailov and
@@ -121,29 +121,25 @@ class Attempt:
     def request(self, give: Array) -> tuple[Any, ...]:
         """The system, its residual, and the part of the duals' step that is known."""
         stack, state, settings = self.stack, self.state, self.settings
-        magnitude = jnp.maximum(1, self.largest_dual)
         # A singular value that vanishes at the solution is about as large as the error, which
         # the last step bounds. Its root separates such values from the rest.
         cutoff = jnp.minimum(jnp.sqrt(state.length), settings.cutoff * state.length)
         self.cutoff = jnp.minimum(cutoff, settings.largest_cutoff)
         # δ times the Hessian's size along the error is the square of a soft cutoff.
         curvature = jnp.where(state.curvature > 0, state.curvature, self.residual / state.length)
-        self.curvature, squared = curvature, settings.squared_cutoff * self.residual / curvature
+        squared = settings.squared_cutoff * self.residual / curvature
         delta = jnp.minimum(squared, settings.largest_cutoff) / curvature
         delta = jnp.where(state.stabilized & (delta > 0), delta, 0)
         delta = jnp.where(stack.is_bound, 0, jnp.where(state.recentres, self.cutoff**2, delta))
         residual = self.held
         if self.bend is not None:
             delta, residual = delta + self.bend, residual - self.bend * self.dual
-        damping = settings.local_damping * jnp.minimum(1, self.residual)
-        slight = settings.local_damping * jnp.minimum(1, self.violation) / magnitude
         no = jnp.zeros_like(state.recentres)
         request = Request(
             gradient=jnp.where(state.recentres, 0, self.model.gradient),
             compliance=jnp.where(self.active, delta, jnp.inf),
-            give=jnp.where(self.is_sharp, self._sharpness(), 1)
-            * jnp.where(stack.is_bound, give, jnp.maximum(give, slight)),
-            damping=jnp.where(state.recentres, 1, damping),
+            give=jnp.where(self.is_sharp, self._sharpness(), 1) * give,
+            damping=state.recentres.astype(give.dtype),
             curved=~state.recentres,
             curvature=jnp.zeros_like(stack.parts(self.dual)[1]),
             descends=no,
@@ -198,8 +194,7 @@ class Attempt:
         converged = ends & ~(state.stabilized & is_unanswered)
         setbacks = state.setbacks + longer
         # A solution that the path leads to is near, so a step that goes far has the wrong set.
-        strays = ~self.first & (self.violation > settings.strayed * jnp.sqrt(handover))
-        strays |= moves & (length > (1 + self.size) * jnp.where(handover < jnp.inf, 0.5, 2))
+        strays = moves & (length > (1 + self.size) * jnp.where(handover < jnp.inf, 0.5, 2))
         gives_up = setbacks > settings.setbacks * jnp.where(self.violation < tol, 3, 1)
         failed = ~converged & (
             ends | ~solvable | strays | gives_up | (state.count >= settings.local_steps)
@@ -228,11 +223,6 @@ class Attempt:
             recentres=jnp.zeros_like(moves),
             stabilized=confirmed,
         )
-        # A step that shows far less curvature than δ was chosen for is computed again.
-        repeats = moves & state.stabilized & ~(longer | tiny)
-        repeats &= settings.misjudged * stepped.curvature < self.curvature
-        waiting = select(repeats, state.replace(curvature=stepped.curvature), waiting)
-        moves &= ~repeats
         new = select(moves, stepped, waiting).replace(count=state.count + 1, setbacks=setbacks)
         dual = jnp.where(moves, jnp.where(self.active, self.dual + step.dual, 0), recentred)
         dual = stack.cone.out_of(self.frame, dual)

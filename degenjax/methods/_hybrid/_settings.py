@@ -99,15 +99,12 @@ class Settings(NamedTuple):
     local_steps: Any = 100
     setbacks: Any = 2  # steps that do not shrink
     contraction: Any = 0.9
-    local_damping: Any = 0.01  # both shifts, over the residual
-    strayed: Any = 30.0  # a violation of this times √handover shows a wrong active set
     stabilizes: Any = 1  # switch
     least_halving: Any = 0.3  # between these ratios, successive steps suggest a loss of rank
     most_halving: Any = 0.8
     largest_cutoff: Any = 0.1  # singular values of the Jacobian above it always count
     cutoff: Any = 30.0  # over the last step: those below it may vanish
     squared_cutoff: Any = 3.0  # over the error; it balances what small and large ones lose
-    misjudged: Any = 10.0  # the factor by which the curvature may be less than δ assumed
     out_of_reach: Any = 0.1  # the share of c outside the range of J that confirms the loss
     convex: Any = 1e-5  # a larger shift of the Hessian shows a saddle
 
