@@ -54,7 +54,6 @@ MECHANISMS = {
     "Shift after a long search": "damps_after=99",
     "Detection of jams": "jammed=inf",
     "Rounding errors count as none": "noise=9",
-    "An early end once a point passes": "enough=0",
     "Restoration": "restorations=0",
     "Stabilized local steps": "stabilizes=0",
     "Branches": "branches=0",

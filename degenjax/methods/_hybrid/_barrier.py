@@ -227,12 +227,9 @@ class Interior:
     def stepped(
         self, mu: Array, step: Direction, reach: Reach, shift: Array, trial: Trial
     ) -> Barrier:
-        """Multipliers of inequalities take their own step, and stay near μ / slack."""
-        state, slack = self.state, trial.slack
-        spread = float(jnp.finfo(mu.dtype).eps) ** -0.625
+        """Multipliers of inequalities take their own step."""
+        state = self.state
         positive = state.dual + reach.dual * step.dual
-        near = jnp.clip(positive, mu / (spread * slack), spread * mu / slack)
-        positive = self.cone.unless_conic(near, positive)
         # With stale duals the Hessian would lack the very curvature that has cut this step short.
         free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
         # Full steps at feasible points may go on for ever, unless rounding is all that they mend.
@@ -241,7 +238,7 @@ class Interior:
         moved = state.replace(
             x=trial.x,
             rows=trial.rows,
-            slack=slack,
+            slack=trial.slack,
             dual=jnp.where(self.stack.is_inequality, positive, free),
             mu=mu,
             shift=shift + trial.shift,

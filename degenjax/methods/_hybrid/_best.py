@@ -22,9 +22,7 @@ def keep_best(settings: Settings, run: Run, converged: Array, tol: Array) -> tup
     near, far = jnp.maximum(found.violation, tol), jnp.maximum(best.violation, tol)
     closer = ((near < far) | ((near == far) & (gain >= 0))) & (found.residual < jnp.inf)
     tie = jnp.abs(gain) <= settings.tie * tol * size
-    # Where the constraints are degenerate, a violation shows an error as large as its root.
-    is_exact = (found.stationarity == best.stationarity) & (found.violation < best.violation**1.5)
-    lower = jnp.where(tie, (found.stationarity > best.stationarity) | is_exact, gain > 0)
+    lower = jnp.where(tie, found.stationarity > best.stationarity, gain > 0)
     # A slight violation may buy the root of the tolerance.
     better = jnp.where(converged, lower, jnp.where(passes, gain > -jnp.sqrt(tol) * size, closer))
     first = run.passes == 0

@@ -70,9 +70,8 @@ def choose(
     has_escaped = farthest > float(jnp.finfo(form.dtype).max) ** 0.2 * 1e6
     # INFEASIBLE is a stronger claim than STALLED, so it needs more starts.
     most = jnp.where(explores, settings.restarts * (1 + (plan.dead_ends > 1)), NEAR_START)
-    last_handover = jnp.maximum(least_handover(form), solved * settings.enough)
     conditions = (
-        ended.failed & on_path & (barrier.handover > last_handover),
+        ended.failed & on_path & (barrier.handover > least_handover(form)),
         ended.moved_on,
         (may_descend | is_near) & (plan.branches < settings.branches) & (form.n_pairs > 0),
         ((gained & ended.doubtful) | is_suspect) & explores & (plan.escapes < settings.escapes),
@@ -186,9 +185,6 @@ def _next_start(
     point = select(
         remedy.tighten | ~(ended.converged | (plan.attempt == AT_START)), on_path, run.point
     )
-    # What rounding has left of a zero would pass for a size when units are fitted.
-    is_dust = (jnp.abs(point.x) < form.tol * run.units.x) & ended.converged
-    point = point.replace(x=form.clip(jnp.where(is_dust, 0, point.x)))
     # Large units may be those of a run that has gone astray, so they do not count here.
     sizes, noise = jnp.minimum(run.units.x, 1), scatter(form, attempt + plan.escapes)
     # From the same start, another style would most likely meet the same dead end.

@@ -65,7 +65,6 @@ class Settings(NamedTuple):
     most_stake: Any = 30.0
     handover: Any = 1e-4  # the error at which the local phase is first tried
     tightening: Any = 100.0  # of the handover, each time that it fails
-    enough: Any = 1e-9  # the last handover, once some point has passed the final test
     noise: Any = 0.7  # an error below the machine precision to this power counts as none
 
     # The line search.
