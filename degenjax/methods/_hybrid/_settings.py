@@ -34,7 +34,7 @@ class Settings(NamedTuple):
     warm_mu: Any = 1e-3  # μ and τ of a run that keeps its start
 
     # Newton systems.
-    soft: Any = 1e-5  # times μ, by which an equation gives way to a unit of force
+    soft: Any = 1e-6  # times μ, by which an equation gives way to a unit of force
     ordinary_dual: Any = 100.0
     balance: Any = 2e-7  # δ may rise to this, and fall by as much. So it is fixed in float32.
     radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
