@@ -100,6 +100,8 @@ def _step(settings: Settings, job: Job, model: Model, run: Run) -> tuple[Run, En
 
     # Without constraint qualifications a minimizer may have no multiplier that makes H convex.
     is_convex = (found.definite & (found.shift <= settings.convex)) | attempt.state.stabilized
+    # Nor is there a saddle at the end of a convex path, whatever the rounding of these factors.
+    is_convex |= ~keeps_start & (run.barrier.shift <= settings.convex)
     ended = interior_ending(settings, run, interior, is_interior, step.x, length).replace(
         converged=is_local & verdict.converged,
         failed=is_local & (verdict.failed | (verdict.moves & ~trial.accepted)),
