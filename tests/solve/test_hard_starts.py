@@ -74,3 +74,11 @@ def test_a_start_at_a_saddle_with_no_curvature():
     problem = dj.Problem(lambda x: -x[0] * x[1] * x[2], ineq=lambda x: x @ x - 3)
     found = dj.solve(problem, np.zeros(3))
     assert found.success and found.objective == pytest.approx(-1)
+
+
+def test_a_row_with_no_variable_and_a_large_limit():
+    rows, limits = np.array([[1.0, 2], [0, 0], [3, 1]]), np.array([4, 5e4, 7])
+    problem = dj.Problem(lambda x: -x.sum(), ineq=lambda x: rows @ x - limits, bounds=(0, None))
+    found = dj.solve(problem, np.zeros(2))
+    assert found.success and found.steps < 20
+    assert_allclose(found.x, [2, 1])
