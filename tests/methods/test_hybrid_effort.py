@@ -41,6 +41,22 @@ def test_the_runs_are_lanes_under_vmap_and_the_best_is_differentiated():
     np.testing.assert_allclose(slopes, [np.diag([0, 1]), np.diag([1, 0])], atol=1e-9)
 
 
+def test_a_sweep_returns_the_best_run_of_each_start():
+    starts = np.array([START, START[::-1]])
+    found = dj.sweep(NEAREST, starts, GOAL, method=Hybrid(**TIGHT, effort=5), chunk_size=2)
+    np.testing.assert_allclose(found.solutions.x, [[0, 1.1]] * 2, atol=1e-9)
+
+
+def test_under_jit_each_run_prints_its_log_and_the_history_is_that_of_the_best(capsys):
+    options = {"method": Hybrid(**TIGHT, effort=5), "max_steps": 60}
+    found = jax.jit(lambda x0: dj.solve(NEAREST, x0, GOAL, history=True, verbose=True, **options))(
+        START
+    )
+    jax.effects_barrier()
+    assert capsys.readouterr().out.count("start") == 5
+    np.testing.assert_allclose(found.history.x[int(found.steps)], [0, 1.1], atol=1e-9)
+
+
 def test_a_callback_that_stops_one_run_stops_all():
     seen = []
 
