@@ -11,7 +11,7 @@ import degenjax as dj
 from degenjax._kkt import Constraints, Direction, Inertia, Model, Newton, Request
 from degenjax._model._form import Units
 from degenjax.methods import StandardForm
-from degenjax.methods._hybrid._barrier import Interior, next_mu
+from degenjax.methods._hybrid._barrier import Interior, Reach, next_mu
 from degenjax.methods._hybrid._direction import find_direction
 from degenjax.methods._hybrid._line_search import Progress, judge, search
 from degenjax.methods._hybrid._settings import Settings
@@ -99,6 +99,27 @@ def test_the_predictor_lowers_mu_faster_than_the_monotone_rule():
     adaptive, monotone = (aimed(SETTINGS._replace(adaptive=on)) for on in (1, 0))
     assert monotone == pytest.approx(0.1 / SETTINGS.mu_down)
     assert 0 < adaptive < 1e-5
+
+
+def test_mu_of_a_stage_follows_the_force_on_the_products():
+    """At x = (1, 1) with τ = 2, where the product's slack is 1 and the gradient is balanced."""
+
+    @jax.jit
+    def aimed(force):
+        pair = lambda x: x[0], lambda x: x[1]
+        model, state = model_of(dj.Problem(None, complementarity=pair), np.ones(2))
+        dual = jnp.array([0.1, 0.1, force])
+        state = state.replace(
+            slack=jnp.ones(3), dual=dual, mu=ZERO + 0.1, tau=ZERO + 2, handover=ZERO + 1e-4
+        )
+        model.gradient += 100  # so that τ stays
+        interior = Interior(SETTINGS._replace(mu_by_error=0), model, state)
+        perfect = Direction(0 * state.x, 0 * dual, -dual)
+        reach = Reach(0 * dual, ZERO + 1, ZERO + 1)
+        return interior.corrected(interior.first_aim(), perfect, reach).mu
+
+    # A twentieth of ten times the force, within the limits on that size and on a rise of μ.
+    assert_allclose([aimed(f) for f in (1e-4, 0.1, 0.3, 10.0)], [0.005, 0.05, 0.15, 0.2])
 
 
 def test_the_shift_answers_only_to_curvature_along_the_constraints():

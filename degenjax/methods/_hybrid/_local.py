@@ -4,10 +4,10 @@ With their values c and Jacobian J, a step solves
 
     (∇²L + ρ) dx + Jᵀ dy = −∇L,        c + J dx = δ dy.
 
-Both shifts are tiny at first, and dependent rows do no harm at any δ > 0. Where the rank of
-J drops at the solution, Newton steps only halve the error and draw the multipliers to critical
-ones (Izmailov and Solodov, 2009). The multipliers are then moved away, and δ is raised to the size
-of the error. That discards the vanishing singular values of J, as the projector of Izmailov and
+Both shifts are tiny at first, and dependent rows do no harm at any δ > 0. Where the rank of J drops
+at the solution, Newton steps only halve the error and draw the multipliers to critical ones
+(Izmailov and Solodov, 2009). The multipliers are then moved away, and δ is raised to the size of
+the error. That discards the vanishing singular values of J, as the projector of Izmailov and
 Solodov (2004) does, and is the stabilized step of Wright (1998), which converges quadratically.
 """
 
