@@ -55,6 +55,7 @@ MECHANISMS = {
     "Detection of jams": "jammed=inf",
     "Rounding errors count as none": "noise=9",
     "Restoration": "restorations=0",
+    "Damping of local steps": "local_damping=0",
     "Stabilized local steps": "stabilizes=0",
     "Branches": "branches=0",
     "Escapes from saddles": "escapes=0",

@@ -4,10 +4,10 @@ With their values c and Jacobian J, a step solves
 
     (∇²L + ρ) dx + Jᵀ dy = −∇L,        c + J dx = δ dy.
 
-Both shifts are tiny at first, and dependent rows do no harm at any δ > 0. Where the rank of J drops
-at the solution, Newton steps only halve the error and draw the multipliers to critical ones
-(Izmailov and Solodov, 2009). The multipliers are then moved away, and δ is raised to the size of
-the error. That discards the vanishing singular values of J, as the projector of Izmailov and
+Dependent rows do no harm at any δ > 0, and both shifts vanish with the residual. Where the rank of
+J drops at the solution, Newton steps only halve the error and draw the multipliers to critical
+ones (Izmailov and Solodov, 2009). The multipliers are then moved away, and δ is raised to the size
+of the error. That discards the vanishing singular values of J, as the projector of Izmailov and
 Solodov (2004) does, and is the stabilized step of Wright (1998), which converges quadratically.
 """
 
@@ -121,6 +121,7 @@ class Attempt:
     def request(self, give: Array) -> tuple[Any, ...]:
         """The system, its residual, and the part of the duals' step that is known."""
         stack, state, settings = self.stack, self.state, self.settings
+        magnitude = jnp.maximum(1, self.largest_dual)
         # A singular value that vanishes at the solution is about as large as the error, which
         # the last step bounds. Its root separates such values from the rest.
         cutoff = jnp.minimum(jnp.sqrt(state.length), settings.cutoff * state.length)
@@ -134,12 +135,15 @@ class Attempt:
         residual = self.held
         if self.bend is not None:
             delta, residual = delta + self.bend, residual - self.bend * self.dual
+        damping = settings.local_damping * jnp.minimum(1, self.residual)
+        slight = settings.local_damping * jnp.minimum(1, self.violation) / magnitude
         no = jnp.zeros_like(state.recentres)
         request = Request(
             gradient=jnp.where(state.recentres, 0, self.model.gradient),
             compliance=jnp.where(self.active, delta, jnp.inf),
-            give=jnp.where(self.is_sharp, self._sharpness(), 1) * give,
-            damping=state.recentres.astype(give.dtype),
+            give=jnp.where(self.is_sharp, self._sharpness(), 1)
+            * jnp.where(stack.is_bound, give, jnp.maximum(give, slight)),
+            damping=jnp.where(state.recentres, 1, damping),
             curved=~state.recentres,
             curvature=jnp.zeros_like(stack.parts(self.dual)[1]),
             descends=no,

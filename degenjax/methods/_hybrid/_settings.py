@@ -98,6 +98,7 @@ class Settings(NamedTuple):
     local_steps: Any = 100
     setbacks: Any = 2  # steps that do not shrink
     contraction: Any = 0.9
+    local_damping: Any = 0.01  # both shifts, over the residual
     stabilizes: Any = 1  # switch
     least_halving: Any = 0.3  # between these ratios, successive steps suggest a loss of rank
     most_halving: Any = 0.8
