@@ -36,7 +36,8 @@ def least_shifts(
     usual = max(eps ** (1 / 3) / 6000, 700 * eps)  # 1e-9 in float64, and 1e-4 in float32
     most = jnp.maximum(1, settings.balance / usual)
     delta = usual * jnp.clip(jnp.sqrt(imbalance), 1 / most, most)
-    weight = jnp.maximum(1, largest_dual / settings.ordinary_dual)
+    ordinary = jnp.minimum(settings.ordinary_dual, settings.largest_give / delta)
+    weight = jnp.maximum(1, largest_dual / ordinary)
     # A variable that is eliminated before its rows needs a pivot above ε/δ.
     rho = eps if model.stack.form._structure.system.condenses_all else eps / delta
     size = jnp.where(model.magnitude > 0, jnp.minimum(model.magnitude, 1), 1)

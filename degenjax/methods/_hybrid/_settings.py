@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     # Newton systems.
     soft: Any = 1e-6  # times μ, by which an equation gives way to a unit of force
     ordinary_dual: Any = 100.0
+    largest_give: Any = 1e-3  # δ times the largest dual, which only float32 comes near
     balance: Any = 2e-7  # δ may rise to this, and fall by as much. So it is fixed in float32.
     radius: Any = 5.0  # of the proximal term, in multiples of the first size of x
     first_shift: Any = 1e-4
