@@ -57,6 +57,7 @@ MECHANISMS = {
     "Restoration": "restorations=0",
     "Damping of local steps": "local_damping=0",
     "Stabilized local steps": "stabilizes=0",
+    "A second try of a stabilized step": "misjudged=inf",
     "Branches": "branches=0",
     "Escapes from saddles": "escapes=0",
     "Return to a lower point": "revisits=0",

@@ -128,7 +128,7 @@ class Attempt:
         self.cutoff = jnp.minimum(cutoff, settings.largest_cutoff)
         # δ times the Hessian's size along the error is the square of a soft cutoff.
         curvature = jnp.where(state.curvature > 0, state.curvature, self.residual / state.length)
-        squared = settings.squared_cutoff * self.residual / curvature
+        self.curvature, squared = curvature, settings.squared_cutoff * self.residual / curvature
         delta = jnp.minimum(squared, settings.largest_cutoff) / curvature
         delta = jnp.where(state.stabilized & (delta > 0), delta, 0)
         delta = jnp.where(stack.is_bound, 0, jnp.where(state.recentres, self.cutoff**2, delta))
@@ -227,6 +227,11 @@ class Attempt:
             recentres=jnp.zeros_like(moves),
             stabilized=confirmed,
         )
+        # A step that shows far less curvature than δ was chosen for is computed again.
+        repeats = moves & state.stabilized & ~(longer | tiny)
+        repeats &= settings.misjudged * stepped.curvature < self.curvature
+        waiting = select(repeats, state.replace(curvature=stepped.curvature), waiting)
+        moves &= ~repeats
         new = select(moves, stepped, waiting).replace(count=state.count + 1, setbacks=setbacks)
         dual = jnp.where(moves, jnp.where(self.active, self.dual + step.dual, 0), recentred)
         dual = stack.cone.out_of(self.frame, dual)

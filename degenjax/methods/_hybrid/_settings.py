@@ -106,6 +106,7 @@ class Settings(NamedTuple):
     largest_cutoff: Any = 0.1  # singular values of the Jacobian above it always count
     cutoff: Any = 30.0  # over the last step: those below it may vanish
     squared_cutoff: Any = 3.0  # over the error; it balances what small and large ones lose
+    misjudged: Any = 10.0  # the factor by which the curvature may be less than δ assumed
     out_of_reach: Any = 0.1  # the share of c outside the range of J that confirms the loss
     convex: Any = 1e-5  # a larger shift of the Hessian shows a saddle
 
