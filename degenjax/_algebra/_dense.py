@@ -32,7 +32,7 @@ def factor_definite(matrix: Array, on_cpu: bool = False) -> Cholesky:
 
 def _root(matrix: Array, on_cpu: bool) -> Array:
     cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-    return _runner(matrix, on_cpu)(cholesky, matrix.shape[-1] ** 3 // 3, matrix)
+    return runner(matrix, on_cpu)(cholesky, matrix.shape[-1] ** 3 // 3, matrix)
 
 
 def _solve_with_root(root: Array, on_cpu: bool, b: Array) -> Array:
@@ -41,17 +41,17 @@ def _solve_with_root(root: Array, on_cpu: bool, b: Array) -> Array:
         half = lax.linalg.triangular_solve(root, b[..., None], **options)
         return lax.linalg.triangular_solve(root, half, transpose_a=True, **options)[..., 0]
 
-    return _runner(root, on_cpu)(solve, root.shape[-1] ** 2, root, b)
+    return runner(root, on_cpu)(solve, root.shape[-1] ** 2, root, b)
 
 
 def _solve_with_pivots(factors: Any, on_cpu: bool, b: Array) -> Array:
     def solve(factors: Any, b: Array) -> Array:
         return jax.scipy.linalg.lu_solve(factors, b[..., None])[..., 0]
 
-    return _runner(factors[0], on_cpu)(solve, b.shape[-1] ** 2, factors, b)
+    return runner(factors[0], on_cpu)(solve, b.shape[-1] ** 2, factors, b)
 
 
-def _runner(matrix: Array, on_cpu: bool) -> Callable[..., Any]:
+def runner(matrix: Array, on_cpu: bool) -> Callable[..., Any]:
     """A function that calls `kernel`, which does `work` for each matrix, in a way that cannot hang.
 
     Where jaxlib shares out a batch, the call blocks a thread of the very pool that is to do it.
@@ -89,10 +89,10 @@ class DenseSystem(System):
         definite = root[..., -1, -1] > 0
         if not indefinite:
             return Factors(root, definite, definite)
-        # `vmap` may add lanes that `_runner` cannot see, so this waits for the first to end.
+        # `vmap` may add lanes that `runner` cannot see, so this waits for the first to end.
         kept = definite[..., None, None] & jnp.isfinite(matrix)
         matrix = jnp.where(kept, matrix, jnp.nan_to_num(matrix))
-        pivoted = _runner(matrix, on_cpu)(jax.scipy.linalg.lu_factor, len(diagonal) ** 3, matrix)
+        pivoted = runner(matrix, on_cpu)(jax.scipy.linalg.lu_factor, len(diagonal) ** 3, matrix)
         return Factors(pivoted, definite, jnp.ones_like(definite))
 
     def solve(

@@ -20,8 +20,9 @@ from jax import Array
 from degenjax._algebra._interface import ROUNDINGS, Coefficients, Factors, System
 from degenjax._algebra._matrix import Pattern
 from degenjax._algebra._ordering import Elimination, minimum_degree
+from degenjax._algebra._tail import Tail, tail_cost
 from degenjax._algebra._tape import MINUS_ONE, ONE, ZERO, Chunks, Tape, products
-from degenjax._algebra._vectors import column, pick, reductions, split
+from degenjax._algebra._vectors import column, join, pick, reductions, split
 
 # What it costs to start a chunk, in instructions on one lane.
 _CPU_OVERHEAD, _ACCELERATOR_OVERHEAD = 16, 2**16
@@ -105,8 +106,9 @@ class Layout:
         edges = np.array(np.divmod(np.unique(places[0] * size + places[1]), size))
         if (elimination := minimum_degree(edges, size, budget - cost)) is None:
             return None
-        counts = np.array([len(nodes) for nodes in elimination.below], float)
+        counts = np.array([len(nodes) for nodes in elimination.below[: size - elimination.tail]])
         cost = lower.sum() + np.sum(counts * (counts + 5) / 2) + 2 * self.lengths[~long].sum()
+        cost += tail_cost(elimination.tail)
         return Plan(long, places, terms[:, lower], elimination, cost)
 
 
@@ -114,11 +116,12 @@ class _Factorization:
     """Writes `K = U D⁻¹ Uᵀ`, with D the diagonal of the lower triangular U, and solves with it.
 
     Unknowns are numbered in the order of elimination. `values` holds U, but 1/D on its diagonal.
+    From the `head` on, it holds the matrix that is left for the `Tail`.
     """
 
     def __init__(self, tape: Tape, plan: Plan, diagonal: np.ndarray) -> None:
-        order, below = plan.elimination
-        self.order, self.size = np.array(order), len(order)
+        order, below, tail = plan.elimination
+        self.order, self.size, self.head = np.array(order), len(order), len(order) - tail
         self.rank = np.argsort(order)
         counts = np.array([len(nodes) for nodes in below])
         rows = self.rank[np.array([node for nodes in below for node in nodes], int)]
@@ -126,11 +129,12 @@ class _Factorization:
         self.keys = np.sort(np.append(keys, np.arange(self.size) * (self.size + 1)))
         self.columns, self.rows = np.divmod(self.keys, self.size)
         self.pivots = np.flatnonzero(self.rows == self.columns)
-        self.off = np.flatnonzero(self.rows != self.columns)
+        self.off = np.flatnonzero((self.rows != self.columns) & (self.columns < self.head))
         self.heights = np.zeros(self.size, int)
-        for child in np.flatnonzero(counts).tolist():
+        for child in np.flatnonzero(counts[: self.head]).tolist():
             parent = self.rows[self.pivots[child] + 1]
             self.heights[parent] = max(self.heights[parent], self.heights[child] + 1)
+        self.heights[self.head :] = self.heights[: self.head].max(initial=-1) + 1
 
         self.values = np.full(self.keys.size, ZERO)
         self.values[self.pivots[self.rank[: diagonal.size]]] = diagonal
@@ -140,6 +144,7 @@ class _Factorization:
         given, terms = given[~is_copy], terms[:, ~is_copy]
 
         ends = np.append(self.pivots[1:], self.keys.size)
+        inverts = (self.rows == self.columns) & (self.columns < self.head)
         for entries, sources, own in zip(
             self._by_height(self.columns),
             self._by_height(self.rows[self.off]),
@@ -157,7 +162,7 @@ class _Factorization:
                 self.values[entries],
                 np.searchsorted(entries, targets),
                 np.hstack([terms[:, own], updates]),
-                invert=self.rows[entries] == self.columns[entries],
+                invert=inverts[entries],
             )
 
     def _entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -169,14 +174,28 @@ class _Factorization:
         counts = np.bincount(heights, minlength=self.heights.max() + 1)
         return np.split(np.argsort(heights, kind="stable"), np.cumsum(counts[:-1]))
 
-    def solve(self, tape: Tape, load: np.ndarray) -> np.ndarray:
-        """Writes on a `tape` that borrows the factors."""
+    def tail(self) -> np.ndarray:
+        """The values of the matrix that is left."""
+        matrix, at = np.full((self.size - self.head,) * 2, ZERO), self.columns >= self.head
+        rows, columns = self.rows[at] - self.head, self.columns[at] - self.head
+        matrix[rows, columns] = matrix[columns, rows] = self.values[at]
+        return matrix
+
+    def forward(self, tape: Tape, load: np.ndarray) -> np.ndarray:
+        """The first half of a solve. It writes on a `tape` that borrows the factors."""
         z, inverses = load[self.order], self.values[self.pivots]
         rows, columns, values = (a[self.off] for a in (self.rows, self.columns, self.values))
         levels = self._by_height(np.arange(self.size))
         for nodes, at in zip(levels, self._by_height(rows), strict=True):
             terms = products(values[at], inverses[columns[at]], z[columns[at]])
             z[nodes] = tape.sums(z[nodes], np.searchsorted(nodes, rows[at]), terms)
+        return z
+
+    def backward(self, tape: Tape, z: np.ndarray) -> np.ndarray:
+        """The second half, once the tail of `z` is solved for."""
+        inverses = self.values[self.pivots]
+        rows, columns, values = (a[self.off] for a in (self.rows, self.columns, self.values))
+        levels = self._by_height(np.arange(self.head))
         for nodes, at in zip(levels[::-1], self._by_height(columns)[::-1], strict=True):
             owners = np.append(np.arange(nodes.size), np.searchsorted(nodes, columns[at]))
             own = products(inverses[nodes], MINUS_ONE, z[nodes])
@@ -186,35 +205,41 @@ class _Factorization:
 
 
 class SparseSystem(System):
-    """The `System` of a `Plan`. One tape factors, and another solves."""
+    """The `System` of a `Plan`. One tape factors, and another solves, or two around a `Tail`."""
 
     def __init__(self, layout: Layout, plan: Plan) -> None:
         self.layout, self.long, self.cost = layout, plan.long, plan.cost
         jacobian, factoring = layout.patterns[1], Tape(layout.size)
         factorization = _Factorization(factoring, plan, layout.diagonal)
-        self._inverses = factorization.values[factorization.pivots]
+        self._inverses = factorization.values[factorization.pivots[: factorization.head]]
+        self._tail = factorization.tail()
 
         solving = Tape(layout.n + layout.m, borrows=True)
+        self._tapes, self._packed = [factoring, solving], dict[float, list[Chunks]]()
         a, minus_t = np.split(3 + np.arange(layout.n + layout.m), [layout.n])
         short = ~plan.long[jacobian.rows]
         terms = products(layout.jacobian[short], MINUS_ONE, minus_t[jacobian.rows[short]])
         load = solving.sums(a, jacobian.columns[short].astype(int), terms)
-        unknowns = factorization.solve(solving, np.append(load, minus_t[plan.long]))
-        u, s = np.split(unknowns, [layout.n])
+        self._halfway = z = factorization.forward(solving, np.append(load, minus_t[plan.long]))
+        if self._tail.size:
+            solving, z = Tape(z.size, borrows=True), 3 + np.arange(z.size)
+            self._tapes.append(solving)
+        u, s = np.split(factorization.backward(solving, z), [layout.n])
         terms = products(layout.jacobian, MINUS_ONE, u[jacobian.columns])
         change = solving.sums(np.full(layout.m, ZERO), jacobian.rows.astype(int), terms)
         unweighted = change.copy()
         unweighted[plan.long] = s
         self._results = np.concatenate([u, change, unweighted if s.size else s])
-        self.entries, self.condenses_all = 3 * layout.size + int(plan.cost), not plan.long.any()
-        self._tapes, self._packed = (factoring, solving), dict[float, tuple[Chunks, Chunks]]()
+        self.entries = 3 * (layout.size + self._tail.size) + int(plan.cost)
+        self.condenses_all = not plan.long.any()
 
-    def chunks(self, lanes: int, on_cpu: bool) -> tuple[Chunks, Chunks]:
-        """Those that factor, and those that solve."""
+    def chunks(self, lanes: int, on_cpu: bool) -> list[Chunks]:
+        """Those of each tape."""
         overhead = (_CPU_OVERHEAD if on_cpu else _ACCELERATOR_OVERHEAD) / lanes
         if overhead not in self._packed:
             factoring = self._tapes[0].pack(overhead)
-            self._packed[overhead] = factoring, self._tapes[1].pack(overhead, factoring)
+            solving = [tape.pack(overhead, factoring) for tape in self._tapes[1:]]
+            self._packed[overhead] = [factoring, *solving]
         return self._packed[overhead]
 
     def _pivoted(self, coefficients: Coefficients) -> Coefficients:
@@ -231,25 +256,34 @@ class SparseSystem(System):
         layout = self.layout
         hessian, jacobian, diagonal, weights, coupling = self._pivoted(coefficients)
         raised = (1 + ROUNDINGS * jnp.finfo(diagonal.dtype).eps) * weights
-        chunks, _ = self.chunks(math.prod(diagonal.shape[1:]), on_cpu)
+        chunks, *_ = self.chunks(math.prod(diagonal.shape[1:]), on_cpu)
         inputs = [hessian.values, jacobian.values, diagonal, -weights, -raised, -coupling]
-        factored = chunks.run(inputs, on_cpu)
+        factored, tail = chunks.run(inputs, on_cpu), None
+        inverses = chunks.read(factored, self._inverses)
+        if self._tail.size:
+            matrix = chunks.read(factored, self._tail.ravel()).T
+            tail = Tail.of(matrix.reshape(*matrix.shape[:-1], *self._tail.shape), on_cpu)
+            inverses = join([inverses, tail.inverses.T])
 
         # By Haynsworth's formula, the whole matrix may have only the positive eigenvalues that
         # −W has in the long rows, beside one for each variable. A NaN counts as too many.
-        inverses = chunks.read(factored, self._inverses)
         signs = jnp.where(jnp.isfinite(inverses), inverses > 0, 2 * len(inverses))
         g = np.flatnonzero(self.long[layout.m - 2 * layout.pairs : layout.m - layout.pairs])
         sides = (pick(weights, layout.m - k * layout.pairs + g) for k in (2, 1))
         saddles = jnp.abs(pick(coupling, g)) > math.prod(map(jnp.sqrt, sides))
         positive, allowed = reductions(sums=[signs.astype(diagonal.dtype), saddles])
-        return Factors(factored, positive == layout.n + allowed, positive <= len(inverses))
+        return Factors((factored, tail), positive == layout.n + allowed, positive <= len(inverses))
 
     def solve(
         self, coefficients: Coefficients, factors: Factors, on_cpu: bool, a: Array, t: Array
     ) -> tuple[Array, Array, Array]:
-        _, chunks = self.chunks(math.prod(a.shape[1:]), on_cpu)
-        results = chunks.read(chunks.run([a, -t], on_cpu, factors.arrays), self._results)
+        chunks, (factored, tail) = self.chunks(math.prod(a.shape[1:]), on_cpu), factors.arrays
+        inputs = [a, -t]
+        if tail is not None:
+            z = chunks[1].read(chunks[1].run(inputs, on_cpu, factored), self._halfway)
+            head, load = split(z, [len(self._inverses)])
+            inputs = [head, tail.solve(load.T, on_cpu).T]
+        results = chunks[-1].read(chunks[-1].run(inputs, on_cpu, factored), self._results)
         u, change, s = split(results, [len(a), len(a) + len(t)])
         if self.condenses_all:
             return u, change, coefficients.weighted(change) + t

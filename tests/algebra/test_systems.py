@@ -1,13 +1,17 @@
 """Each factorization against NumPy's dense solution and eigenvalues."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 
-from degenjax._algebra import Coefficients, Matrix, Pattern
+import degenjax as dj
+from degenjax._algebra import Coefficients, Matrix, Pattern, _ordering
 from degenjax._algebra._dense import DenseSystem
 from degenjax._algebra._ordering import minimum_degree
 from degenjax._algebra._sparse import Layout, SparseSystem
+from degenjax._algebra._tail import Tail
 
 N, M, PAIRS, LANES = 60, 24, 4, 100
 RANDOM = np.random.default_rng(0)
@@ -23,7 +27,10 @@ def system_of(kind):
     if kind == "dense":
         return DenseSystem(M, N)
     layout = Layout(*PATTERNS, PAIRS)
-    return SparseSystem(layout, layout.plan(kind, np.inf))
+    with mock.patch.object(_ordering, "_LEAST_TAIL_DEGREE", 4 if kind == "tail" else np.inf):
+        plan = layout.plan(2 if kind == "tail" else kind, np.inf)
+    assert (plan.elimination.tail > 10) == (kind == "tail")
+    return SparseSystem(layout, plan)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +51,7 @@ def case():
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])
-@pytest.mark.parametrize("kind", ["dense", np.inf, 16, 2])
+@pytest.mark.parametrize("kind", ["dense", np.inf, 16, 2, "tail"])
 def test_inertia_and_solution(case, kind, on_cpu):
     (arrays, expected, truth), system = case, system_of(kind)
 
@@ -69,6 +76,28 @@ def test_inertia_and_solution(case, kind, on_cpu):
 
 def test_a_chain_is_ordered_with_little_fill_and_an_excess_is_refused():
     edges = np.array([np.arange(1023), np.arange(1, 1024)])
-    order, below = minimum_degree(edges, 1024, np.inf)
-    assert sorted(order) == list(range(1024)) and max(map(len, below)) == 2
+    order, below, tail = minimum_degree(edges, 1024, np.inf)
+    assert sorted(order) == list(range(1024)) and max(map(len, below)) == 2 and tail == 0
     assert minimum_degree(edges, 1024, 100) is None
+
+
+def test_a_qp_that_fills_in_is_solved_and_differentiated_in_a_batch():
+    """Random short rows fill the factors. With equations alone, the truth is a linear solve."""
+    random, n, m = np.random.default_rng(1), 400, 200
+    places, values = random.integers(n, size=(m, 8)), random.normal(size=(m, 8))
+    rows = np.zeros((m, n))
+    np.add.at(rows, (np.arange(m)[:, None], places), values)
+    problem = dj.Problem(
+        lambda x, c: ((x - c) ** 2).sum(), eq=lambda x, c: (values * x[places]).sum(1)
+    )
+    centres, projector = random.normal(size=(3, n)), np.eye(n) - np.linalg.pinv(rows) @ rows
+
+    def first_entry(centre):
+        x = dj.solve(problem, np.zeros(n), centre).x
+        return x[0], x
+
+    with mock.patch.object(Tail, "of", wraps=Tail.of) as factors_a_tail:
+        gradients, x = jax.jit(jax.vmap(jax.grad(first_entry, has_aux=True)))(centres)
+    assert factors_a_tail.called
+    np.testing.assert_allclose(x, centres @ projector, atol=1e-8)
+    np.testing.assert_allclose(gradients, np.tile(projector[0], (3, 1)), atol=1e-8)
