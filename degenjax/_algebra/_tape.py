@@ -130,8 +130,8 @@ class Chunks(NamedTuple):
         table, width, like = self.table, self.table.shape[2], inputs[0]
         constants = column(np.array([0, 1, -1], like.dtype), like)
         parts = jnp.broadcast_to(constants, (3, *like.shape[1:])), *inputs
-        rest = jnp.zeros((table[:, 0].size, *like.shape[1:]), like.dtype)
-        workspace = jnp.concatenate([*parts, rest])
+        rest = [(0, table[:, 0].size)] + [(0, 0)] * (like.ndim - 1)
+        workspace = jnp.pad(jnp.concatenate(parts), rest)
 
         def run_all(workspace: Array, borrowed: Array | None) -> Array:
             def run_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
