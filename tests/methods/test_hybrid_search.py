@@ -58,6 +58,13 @@ def test_a_car_with_hysteresis_arrives_though_its_multipliers_soar(shared):
     assert solution.success and solution.objective < 191.6
 
 
+def test_a_restart_in_the_users_units_recovers_from_a_misleading_fit(shared):
+    """The densities of this likelihood start at 1e-7, and must grow. IPOPT ends at 1142.2."""
+    model = read(shared / "collections" / "cute", "hs105")
+    solution = dj.solve(model.problem, model.x0, method=dj.methods.Hybrid(restarts=1))
+    assert solution.success and solution.objective < 1143
+
+
 @pytest.mark.parametrize(
     ("pairs", "history", "limit"),
     [(3, False, 2000), (100, False, 4000), (500, False, 8000), (500, True, 2000)],

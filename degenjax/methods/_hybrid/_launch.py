@@ -24,7 +24,8 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
     begins = starts | run.is_in(Phase.LAUNCH)
 
     def rescaled(old: tuple[Units, Array]) -> tuple[Units, Array]:
-        new = scaling(form, settings, run.point.x, run.derivatives, begins)
+        fits = begins & (settings.fits_units > 0) & (plan.attempt != settings.plain_start)
+        new = scaling(form, settings, run.point.x, run.derivatives, fits)
         # In a restoration the objective is next to nothing.
         weight = jnp.where(plan.restoring, jnp.finfo(form.dtype).eps, 1)
         provisional = starts & hides_a_unit(run.derivatives, new) & (settings.refits > 0)
@@ -68,13 +69,13 @@ def first_parameters(
 
 
 def scaling(
-    form: StandardForm, settings: Settings, x: Array, local: Linearization, wanted: Array
+    form: StandardForm, settings: Settings, x: Array, local: Linearization, fits: Array
 ) -> Units:
     """Units of the variables, and the sizes of the rows' and the objective's gradients in them.
 
     Curvature counts too, since a gradient may be small only because of where the start is.
     """
-    typical = estimate_units(form, x, local, wanted & (settings.fits_units > 0))
+    typical = estimate_units(form, x, local, fits)
     slopes = typical.x * jnp.where(jnp.isfinite(local.gradient), jnp.abs(local.gradient), 0)
     bends = typical.x * (abs(local.hessian.finite()) @ typical.x)
     norms = form._levelled(local.jacobian.finite().row_norms(typical.x))
