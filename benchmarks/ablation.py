@@ -56,6 +56,7 @@ MECHANISMS = {
     "Detection of jams": "jammed=inf",
     "Rounding errors count as none": "noise=9",
     "Restoration": "restorations=0",
+    "τ held in a restoration": "restoring_stage=1",
     "Damping of local steps": "local_damping=0",
     "Stabilized local steps": "stabilizes=0",
     "A second try of a stabilized step": "misjudged=inf",

@@ -122,6 +122,24 @@ def test_mu_of_a_stage_follows_the_force_on_the_products():
     assert_allclose([aimed(f) for f in (1e-4, 0.1, 0.3, 10.0)], [0.005, 0.05, 0.15, 0.2])
 
 
+def test_a_restoration_keeps_tau_until_it_has_converged():
+    """At x = (1, 1) with τ = 2, where the only error is that of the gradient."""
+
+    @jax.jit
+    def next_tau(error, softness):
+        pair = lambda x: x[0], lambda x: x[1]
+        model, state = model_of(dj.Problem(None, complementarity=pair), np.ones(2))
+        state = state.replace(
+            slack=jnp.ones(3), dual=jnp.full(3, 1e-9), tau=ZERO + 2, softness=softness
+        )
+        model.gradient += error
+        return Interior(SETTINGS, model, state).state.tau
+
+    assert next_tau(0.01, 0.0) < 2
+    assert next_tau(0.01, 1.0) == 2
+    assert next_tau(1e-6, 1.0) < 2
+
+
 def test_the_shift_answers_only_to_curvature_along_the_constraints():
     """The row, which is stated twice, leaves x₁ and x₂ free."""
 

@@ -145,6 +145,8 @@ class Interior:
         """τ falls once its problem is solved. Halving the error is progress too."""
         settings, error = self.settings, self.error
         tolerance = self._stage(state) * self._leniency(state)
+        # A restoration has no objective, by which the pairs should choose their sides.
+        tolerance = jnp.where(state.softness > 0, settings.restoring_stage * tolerance, tolerance)
         falls = (error <= tolerance) & (state.tau > state.handover)
         # Pairs are choosing their sides while a stage takes long, and must not be rushed.
         factor = jnp.maximum(

@@ -93,6 +93,7 @@ class Settings(NamedTuple):
     restorations: Any = 2  # for each start
     restoring_force: Any = 30.0  # with which the most violated row first pulls
     restored: Any = 0.03  # the share of the violation that a restoration leaves
+    restoring_stage: Any = 1e-3  # times the error at which τ falls: only once it has converged
     creeping: Any = 20  # steps, after which the way since the last progress is tried as a ray
     bottomless: Any = 1e10  # times the first size of the objective
 
