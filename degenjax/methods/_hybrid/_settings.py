@@ -32,7 +32,7 @@ class Settings(NamedTuple):
     tau_per_pair: Any = 0.2  # the first τ: more pairs have more ways to commit too early
     least_tau: Any = 1.0
     most_tau: Any = 30.0
-    warm_mu: Any = 1e-3  # μ and τ of a run that keeps its start
+    warm_mu: Any = 1e-4  # μ and τ of a run that keeps its start
 
     # Newton systems.
     soft: Any = 1e-6  # times μ, by which an equation gives way to a unit of force
