@@ -1,5 +1,6 @@
 """A text .nl file as CasADi reads it: an independent check of points, and the peer solvers."""
 
+import functools
 import gzip
 import tempfile
 import time
@@ -8,6 +9,7 @@ from typing import NamedTuple
 
 import casadi
 import numpy as np
+from scipy.sparse import csr_array
 
 FEASIBLE = 1e-6
 _RELAXATIONS = 10.0 ** -np.arange(15)
@@ -53,6 +55,18 @@ class PeerModel:
         errors = [self.lower - x, x - self.upper, self.row_lower - rows, rows - self.row_upper]
         violation = np.max(np.concatenate([*errors, np.abs(x[variable] - moved)]), initial=0)
         return float(objective[0]), float(np.nan_to_num(violation, nan=np.inf))
+
+    def linearized(self, x):
+        """The gradient, the rows, and their Jacobian as a sparse array."""
+        gradient, rows, jacobian = self._first_order(x)
+        return gradient.full().ravel(), rows.full().ravel(), csr_array(jacobian.sparse())
+
+    @functools.cached_property
+    def _first_order(self):
+        x = casadi.SX.sym("x", self.x0.size)
+        objective, rows = self._values(x)
+        outputs = [casadi.gradient(objective, x), rows, casadi.jacobian(rows, x)]
+        return casadi.Function("first_order", [x], outputs)
 
     def homotopy(self, solver="ipopt", seconds=30.0):
         """Builds `run(x0) -> PeerRun`: Scholtes' relaxation, tightened tenfold until feasible.

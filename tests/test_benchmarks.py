@@ -1,12 +1,14 @@
 """What the benchmarks' verdicts rest on: the translation for the peers, and the scoring."""
 
 import importlib
+import types
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.sparse import csr_array
 
 casadi = pytest.importorskip("casadi")
 
@@ -92,3 +94,17 @@ def test_the_closed_forms_of_the_far_starts_are_where_ipopt_stays(module):
         if case.solution:
             (run,) = far_starts.peer_runs(case.problem, np.array([case.solution]) + 0.1)
             assert case.verdict(*run) == "right", case.name
+
+
+def test_the_lpcc_of_the_crossover_finds_the_best_branch(module):
+    """With 0 <= x ⊥ y >= 0 at the origin, −x − 2y falls most along y, and not between the axes."""
+    model = types.SimpleNamespace(
+        linearized=lambda _: (np.array([-1.0, -2.0]), np.zeros(1), csr_array([[0.0, 1.0]])),
+        pairs=np.zeros((2, 1), int),
+        lower=np.array([0, -np.inf]),
+        upper=np.full(2, np.inf),
+        row_lower=np.full(1, -np.inf),
+        row_upper=np.full(1, np.inf),
+    )
+    step = module("crossover").lpcc_step(model, np.zeros(2), 0.1)
+    np.testing.assert_allclose(step, [0, 0.1], atol=1e-9)
