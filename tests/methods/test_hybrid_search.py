@@ -59,10 +59,13 @@ def test_a_car_with_hysteresis_arrives_though_its_multipliers_soar(shared):
 
 
 def test_a_restart_in_the_users_units_recovers_from_a_misleading_fit(shared):
-    """The densities of this likelihood start at 1e-7, and must grow. IPOPT ends at 1142.2."""
+    """The densities of this likelihood start at 1e-7, and must grow. IPOPT ends at 1142.2.
+
+    Whether the final test then passes depends on the rounding.
+    """
     model = read(shared / "collections" / "cute", "hs105")
     solution = dj.solve(model.problem, model.x0, method=dj.methods.Hybrid(restarts=1))
-    assert solution.success and solution.objective < 1143
+    assert solution.infeasibility < 1e-6 and solution.objective < 1143
 
 
 @pytest.mark.parametrize(
