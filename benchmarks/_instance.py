@@ -61,6 +61,8 @@ def _timed(function, *args):
         kill_after(0)
         if seconds > _SHORT:
             break
+        while time.process_time() == time.process_time():
+            pass  # The clock stays coarse until its next tick.
     return result, seconds
 
 
