@@ -72,18 +72,20 @@ def crossed_over(problem, model, found):
         objective, violation = model.judge(np.asarray(found.x))
         return objective if found.success and violation <= FEASIBLE else np.inf
 
-    before, nearby = level(found), dj.methods.Hybrid(nearby=True)
+    before = best = level(found)
+    nearby = dj.methods.Hybrid(nearby=True)
     for _ in range(_ROUNDS):
         x = np.asarray(found.x)
         steps = (lpcc_step(model, x, radius) for radius in _RADII)
         for step in (step for step in steps if step is not None):
             new = dj.solve(problem, x + step, method=nearby, max_steps=_NEARBY_STEPS)
-            if level(new) + _GAIN * max(1, abs(level(new))) < level(found):
-                found = new
+            reached = level(new)
+            if reached + _GAIN * max(1, abs(reached)) < best:
+                found, best = new, reached
                 break
         else:
             break
-    return before, level(found)
+    return before, best
 
 
 def main():
