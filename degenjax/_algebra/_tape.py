@@ -130,8 +130,10 @@ class Chunks(NamedTuple):
         table, width, like = self.table, self.table.shape[2], inputs[0]
         constants = column(np.array([0, 1, -1], like.dtype), like)
         parts = jnp.broadcast_to(constants, (3, *like.shape[1:])), *inputs
-        rest = [(0, table[:, 0].size)] + [(0, 0)] * (like.ndim - 1)
-        workspace = jnp.pad(jnp.concatenate(parts), rest)
+        # Without the barrier XLA makes a padding of this, whose masked loads can be very slow.
+        blank = jnp.zeros((self.offset + table[:, 0].size, *like.shape[1:]), like.dtype)
+        blank = lax.optimization_barrier(blank)
+        workspace = lax.dynamic_update_slice_in_dim(blank, jnp.concatenate(parts), 0, 0)
 
         def run_all(workspace: Array, borrowed: Array | None) -> Array:
             def run_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
