@@ -70,13 +70,17 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
 
 
 def hides_a_unit(local: Linearization, units: Units) -> Array:
-    """Whether the fit tied a variable to no other, only because its entries vanish here."""
+    """Whether the fit tied a variable to no other, only because its entries vanish here.
+
+    If it has found the other units ordinary, that one is taken to be so too.
+    """
     jacobian = local.jacobian
     shown = jnp.ones_like(local.rows) @ jacobian.replace(values=jnp.sign(jnp.abs(jacobian.values)))
     possible = np.bincount(jacobian.pattern.columns, minlength=len(shown))
     hidden = (shown <= 1) & (shown < column(possible, shown)) & (local.gradient == 0)
-    hides, fitted = reductions([hidden.astype(shown.dtype), units.x != 1])
-    return (hides > 0) & (fitted > 0)
+    is_odd = (units.x < LEAST_ORDINARY) | (units.x > _MOST_ORDINARY)
+    hides, has_odd = reductions([hidden.astype(shown.dtype), is_odd])
+    return (hides > 0) & (has_odd > 0)
 
 
 def _largest_sizes(form: StandardForm, x: Array, local: Linearization) -> Array:
