@@ -35,6 +35,7 @@ MECHANISMS = {
     "New units when a function has flattened": "shrunk=inf",
     "New units when zeros of the start hid one": "refits=0",
     "A restart in the user's units": "plain_start=inf",
+    "Units kept through remedies, with pairs": "keeps_units=0",
     "Least-squares multipliers": "largest_estimate=0",
     "A first τ that grows with the pairs": "tau_per_pair=0",
     "Soft equations": "soft=0",

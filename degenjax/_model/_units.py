@@ -47,8 +47,13 @@ def with_units(form: StandardForm, x: Array, local: Linearization | None = None)
     return form.replace(estimated=estimate_units(form, x, local, jnp.asarray(True)))
 
 
-def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: Array) -> Units:
-    """The units that the derivatives at `x` suggest, in the lanes that are `wanted`."""
+def estimate_units(
+    form: StandardForm, x: Array, local: Linearization, wanted: Array, kept: Array | None = None
+) -> Units:
+    """The units that the derivatives at `x` suggest, in the lanes that are `wanted`.
+
+    Variables keep the sizes in `kept` that are not NaN.
+    """
     local = Linearization(
         local.objective,
         _magnitudes(local.gradient),
@@ -64,6 +69,7 @@ def estimate_units(form: StandardForm, x: Array, local: Linearization, wanted: A
     def estimate(ones: Units) -> Units:
         fitted = _fit(form, x, local, fits)
         sizes = jnp.clip(fitted, _magnitudes(x) / _FARTHEST_START, _largest_sizes(form, x, local))
+        sizes = sizes if kept is None else jnp.where(jnp.isnan(kept), sizes, kept)
         return select(wanted, _completed(form, x, local, sizes), ones)
 
     return if_any(wanted, estimate, ones)

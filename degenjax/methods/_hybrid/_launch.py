@@ -25,7 +25,10 @@ def prepared(form: StandardForm, settings: Settings, job: Job, run: Run) -> Run:
 
     def rescaled(old: tuple[Units, Array]) -> tuple[Units, Array]:
         fits = begins & (settings.fits_units > 0) & (plan.attempt != settings.plain_start)
-        new = scaling(form, settings, run.point.x, run.derivatives, fits)
+        # A point near the pairs' corners is full of tiny numbers, which are no sizes.
+        keeps = ~(starts | plan.provisional) & (settings.keeps_units > 0)
+        kept = jnp.where(keeps, old[0].x, jnp.nan) if form.n_pairs else None
+        new = scaling(form, settings, run.point.x, run.derivatives, fits, kept)
         # In a restoration the objective is next to nothing.
         weight = jnp.where(plan.restoring, jnp.finfo(form.dtype).eps, 1)
         provisional = starts & hides_a_unit(run.derivatives, new) & (settings.refits > 0)
@@ -69,13 +72,18 @@ def first_parameters(
 
 
 def scaling(
-    form: StandardForm, settings: Settings, x: Array, local: Linearization, fits: Array
+    form: StandardForm,
+    settings: Settings,
+    x: Array,
+    local: Linearization,
+    fits: Array,
+    kept: Array | None = None,
 ) -> Units:
     """Units of the variables, and the sizes of the rows' and the objective's gradients in them.
 
     Curvature counts too, since a gradient may be small only because of where the start is.
     """
-    typical = estimate_units(form, x, local, fits)
+    typical = estimate_units(form, x, local, fits, kept)
     slopes = typical.x * jnp.where(jnp.isfinite(local.gradient), jnp.abs(local.gradient), 0)
     bends = typical.x * (abs(local.hessian.finite()) @ typical.x)
     norms = form._levelled(local.jacobian.finite().row_norms(typical.x))

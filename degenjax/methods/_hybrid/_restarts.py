@@ -147,8 +147,10 @@ def remedied(
         handover=jnp.where(remedy.tighten, tighter, barrier.handover),
         has_failed=barrier.has_failed | remedy.tighten,
     )
+    is_elsewhere = remedy.restart | remedy.revisit | (remedy.resume & ~plan.restoring)
     plan = plan.replace(
         attempt=attempt,
+        provisional=jnp.where(launches, is_elsewhere, plan.provisional),
         restoring=jnp.where(launches, remedy.restore, plan.restoring),
         restorations=jnp.where(remedy.restart, 0, plan.restorations + remedy.restore),
         branches=jnp.where(remedy.restart, 0, plan.branches + remedy.branch),

@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     # Units and the first point.
     fits_units: Any = 1  # switch
     refits: Any = 1  # switch: after one step, if zeros of the start have hidden a unit
+    keeps_units: Any = 1  # switch: with pairs, through a restoration, a branch or an escape
     plain_start: Any = 1  # the restart that keeps the user's units, since a fit may mislead
     gradient_size: Any = 30.0  # that of the scaled objective
     least_row: Any = 0.01  # a row's gradient may vanish by chance, so it is magnified only so far

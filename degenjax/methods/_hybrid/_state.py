@@ -105,7 +105,7 @@ class Plan(Record):
         attempt: Counts the restarts. It is −1 in a run that keeps the user's start, and −2 while
             the local phase tries that start itself.
         pinned: The sides of the pairs that are equations.
-        provisional: Whether the units must be found again after one step.
+        provisional: Whether the units must be found again: at this launch, or after one step.
         restoring: Whether it minimizes the squared violation.
         dead_ends: How many restorations ended at a local minimum of the violation.
         bottom: Below this value, a ray shows that the problem is unbounded.
