@@ -47,6 +47,8 @@ MECHANISMS = {
     "μ held above the error": "mu_by_error=0",
     "μ held above the stage of τ": "mu_by_stage=0",
     "The objective measured by the products' duals": "least_stake=1,most_stake=1,mu_up=1",
+    "Duals that wait for x, with many pairs": "duals_wait=0",
+    "That, and a slower τ": "many_pairs=inf",
     "Leniency in long stages of τ": "tiring=1e9",
     "Limit on the length of a step": "longest_step=inf",
     "A lower one for early shifted steps": "longest_shifted=100",

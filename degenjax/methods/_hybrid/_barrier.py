@@ -55,6 +55,8 @@ class Interior:
         error: That in the optimality conditions of the relaxed problem.
         violation: That of the constraints, without their slacks.
         stake: The size of the objective at this τ, by which the error and the least μ are measured.
+        pace: Below one, it tightens each stage and slows τ. With more pairs the barrier adds more
+            to the objective, and more of them change sides at each fall.
         imbalance: The error in the gradient over that in the constraints.
         pressure: The multipliers times the violation.
         has_shrunk: Whether a function that was steep at the launch needs a smaller unit.
@@ -97,6 +99,7 @@ class Interior:
         self.gap = products / self.count
         self.is_relaxing = (state.tau > 2 * state.handover) & (state.softness == 0)
         self.stake = self._stake(on_pairs)
+        self.pace = jnp.minimum(1, settings.many_pairs / n) if (n := stack.form.n_pairs) else 1
         # As in IPOPT, large multipliers excuse errors in proportion.
         excuse = jnp.maximum(self.stake, duals / (settings.ordinary_dual * max(len(dual), 1)))
         eps = float(jnp.finfo(slopes.dtype).eps)
@@ -139,7 +142,7 @@ class Interior:
 
     def _stage(self, state: Barrier) -> Array:
         """The error at which the problem of this τ counts as solved."""
-        return jnp.minimum(self.settings.stage * state.tau, self.settings.largest_stage)
+        return jnp.minimum(self.settings.stage * self.pace * state.tau, self.settings.largest_stage)
 
     def _next_stage(self, state: Barrier) -> Barrier:
         """τ falls once its problem is solved. Halving the error is progress too."""
@@ -149,10 +152,8 @@ class Interior:
         tolerance = jnp.where(state.softness > 0, settings.restoring_stage * tolerance, tolerance)
         falls = (error <= tolerance) & (state.tau > state.handover)
         # Pairs are choosing their sides while a stage takes long, and must not be rushed.
-        factor = jnp.maximum(
-            settings.tau_down / (1 + (state.age / settings.tiring) ** 2), settings.least_tau_down
-        )
-        tau = jnp.maximum(state.tau / factor, state.handover)
+        factor = self.pace * settings.tau_down / (1 + (state.age / settings.tiring) ** 2)
+        tau = jnp.maximum(state.tau / jnp.maximum(factor, settings.least_tau_down), state.handover)
         gains = self.error < state.level / 2
         return state.replace(
             tau=jnp.where(falls, tau, state.tau),
@@ -229,11 +230,18 @@ class Interior:
     def stepped(
         self, mu: Array, step: Direction, reach: Reach, shift: Array, trial: Trial
     ) -> Barrier:
-        """Multipliers of inequalities take their own step."""
-        state = self.state
-        positive = state.dual + reach.dual * step.dual
+        """Multipliers of inequalities take their own step, but with many pairs none beyond x's.
+
+        Some pair then blocks most steps. The duals of the products are entries of the Hessian, so
+        if they ran ahead they would call for a shift, which would shorten the next step too.
+        """
+        state, settings, share = self.state, self.settings, reach.dual
+        if self.stack.form.n_pairs:
+            waits = (self.pace < 1) & (settings.duals_wait > 0)
+            share = jnp.where(waits, jnp.minimum(share, trial.length), share)
+        positive = state.dual + share * step.dual
         # With stale duals the Hessian would lack the very curvature that has cut this step short.
-        free = state.dual + jnp.maximum(trial.length, reach.dual) * step.dual
+        free = state.dual + jnp.maximum(trial.length, share) * step.dual
         # Full steps at feasible points may go on for ever, unless rounding is all that they mend.
         tires = (self.violation > state.handover) | (state.handover < self.noise)
         effort = jnp.minimum(jnp.log10(trial.length) ** 2, 9) + tires
@@ -249,7 +257,6 @@ class Interior:
             cautious=jnp.zeros_like(state.cautious),
         )
         # After a failed search come a step without the predictor, and then ever shorter ones.
-        settings = self.settings
         stays = state.replace(
             shift=jnp.where(state.cautious, jnp.maximum(settings.shift_up**2 * shift, 1), shift),
             idle=state.idle + settings.patience / settings.failed_searches,

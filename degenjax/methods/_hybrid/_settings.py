@@ -61,6 +61,7 @@ class Settings(NamedTuple):
     tau_down: Any = 30.0  # after an easy stage
     least_tau_down: Any = 4.0  # after a hard one
     stage: Any = 0.3  # τ falls once the error is below this share of it
+    many_pairs: Any = 40  # beyond so many, `stage` and `tau_down` shrink in proportion
     tiring: Any = 6.0  # passes at one τ, after which that error has doubled
     largest_stage: Any = 0.5
     stake: Any = 10.0  # times the mean dual of the products: the size of the objective in a stage
@@ -72,6 +73,7 @@ class Settings(NamedTuple):
 
     # The line search.
     to_boundary: Any = 0.99
+    duals_wait: Any = 1  # switch: with `many_pairs`, duals take no longer a step than x
     longest_step: Any = 100.0  # in multiples of the size of x
     longest_shifted: Any = 0.2  # the same, where a shift and not the model has set its length
     early_steps: Any = 20  # in which that holds, so that a run stays in the valley of its start
