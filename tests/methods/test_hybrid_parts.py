@@ -8,14 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import degenjax as dj
+from degenjax._engine._method import Job
 from degenjax._kkt import Constraints, Direction, Inertia, Model, Newton, Request
 from degenjax._model._form import Units
 from degenjax.methods import StandardForm
 from degenjax.methods._hybrid._barrier import Interior, Reach, next_mu
 from degenjax.methods._hybrid._direction import find_direction
-from degenjax.methods._hybrid._line_search import Progress, judge, search
+from degenjax.methods._hybrid._launch import prepared
+from degenjax.methods._hybrid._line_search import Progress, Trial, judge, search
 from degenjax.methods._hybrid._settings import Settings
-from degenjax.methods._hybrid._state import blank_run
+from degenjax.methods._hybrid._state import Phase, blank_run
 
 SETTINGS = Settings(soft=0, radius=np.inf)
 YES, ZERO = np.True_, np.float64(0)
@@ -105,7 +107,7 @@ def test_mu_of_a_stage_follows_the_force_on_the_products():
     """At x = (1, 1) with τ = 2, where the product's slack is 1 and the gradient is balanced."""
 
     @jax.jit
-    def aimed(force):
+    def aimed(force, many_pairs=SETTINGS.many_pairs):
         pair = lambda x: x[0], lambda x: x[1]
         model, state = model_of(dj.Problem(None, complementarity=pair), np.ones(2))
         dual = jnp.array([0.1, 0.1, force])
@@ -113,13 +115,58 @@ def test_mu_of_a_stage_follows_the_force_on_the_products():
             slack=jnp.ones(3), dual=dual, mu=ZERO + 0.1, tau=ZERO + 2, handover=ZERO + 1e-4
         )
         model.gradient += 100  # so that τ stays
-        interior = Interior(SETTINGS._replace(mu_by_error=0), model, state)
+        interior = Interior(SETTINGS._replace(mu_by_error=0, many_pairs=many_pairs), model, state)
         perfect = Direction(0 * state.x, 0 * dual, -dual)
         reach = Reach(0 * dual, ZERO + 1, ZERO + 1)
         return interior.corrected(interior.first_aim(), perfect, reach).mu
 
     # A twentieth of ten times the force, within the limits on that size and on a rise of μ.
     assert_allclose([aimed(f) for f in (1e-4, 0.1, 0.3, 10.0)], [0.005, 0.05, 0.15, 0.2])
+    # With ten times `many_pairs`, the stage's error is 0.03 τ, and no longer its limit of 0.5.
+    assert_allclose(aimed(0.1, 0.1), 0.006)
+
+
+@pytest.mark.parametrize(("many_pairs", "share"), [(1, 0.8), (0, 0.1)])
+def test_with_many_pairs_the_duals_wait_for_a_blocked_step(many_pairs, share):
+    pair = lambda x: x[0], lambda x: x[1]
+    problem = dj.Problem(None, lambda x: x[0] - x[1], complementarity=pair)
+
+    @jax.jit
+    def duals():
+        model, state = model_of(problem, np.ones(2))
+        ones = jnp.ones_like(state.dual)
+        state = state.replace(slack=ones, dual=ones, mu=ZERO + 1, tau=ZERO + 2)
+        interior = Interior(SETTINGS._replace(many_pairs=many_pairs), model, state)
+        step, reach = Direction(state.x, ones, ones), Reach(ones, ZERO + 0.1, ZERO + 0.8)
+        trial = Trial(reach.primal, ZERO + 1, YES, state.funnel, ZERO, state.x, state.rows, ones)
+        return interior.stepped(state.mu, step, reach, ZERO, trial).dual
+
+    assert_allclose(duals(), 1 + share)
+
+
+def test_a_remedy_keeps_the_units_of_a_problem_with_pairs():
+    """At this corner x₂ is a rounding error, which a new fit takes for its size."""
+    problem = dj.Problem(
+        lambda x: 1e3 * x[0] ** 2,
+        lambda x: x[2] * (1 + x[0]),
+        complementarity=(lambda x: x[0], lambda x: x[1]),
+    )
+
+    @jax.jit
+    def units(anew):
+        form = StandardForm.of(problem, np.array([1, 1, 1e-20]))
+        point, run = form.iterate(np.array([1, 1, 1e-20])), blank_run(form)
+        run = run.replace(
+            phase=jnp.int32(Phase.LAUNCH),
+            point=point,
+            derivatives=form._derivatives(point.x, point.y),
+            units=run.units.replace(x=jnp.array([2.0, 3, 4])),
+            plan=run.plan.replace(provisional=anew),
+        )
+        return prepared(form, SETTINGS, Job(point, False, 1, None, None), run).units.x
+
+    assert_allclose(units(False), [2, 3, 4])
+    assert units(True)[2] < 1e-10
 
 
 def test_a_restoration_keeps_tau_until_it_has_converged():
