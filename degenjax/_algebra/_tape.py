@@ -130,7 +130,7 @@ class Chunks(NamedTuple):
         table, width, like = self.table, self.table.shape[2], inputs[0]
         constants = column(np.array([0, 1, -1], like.dtype), like)
         parts = jnp.broadcast_to(constants, (3, *like.shape[1:])), *inputs
-        # Without the barrier XLA makes a padding of this, whose masked loads can be very slow.
+        # Without the barrier XLA makes a padding of this, which can cost more than the tape.
         blank = jnp.zeros((self.offset + table[:, 0].size, *like.shape[1:]), like.dtype)
         blank = lax.optimization_barrier(blank)
         workspace = lax.dynamic_update_slice_in_dim(blank, jnp.concatenate(parts), 0, 0)
