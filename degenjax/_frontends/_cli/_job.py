@@ -18,6 +18,7 @@ from degenjax._model._compiling import unoptimized
 from degenjax._solution import Solution, worst_of
 
 if TYPE_CHECKING:
+    from degenjax import Sweep
     from degenjax.problems import Example
 
 Model: TypeAlias = "NlModel | Example"
@@ -35,7 +36,7 @@ class Outcome:
     model: Model
     starts: np.ndarray
     best: Solution
-    sweep: "dj.Sweep | None" = None
+    sweep: "Sweep | None" = None  # Python 3.15 would look up `dj.Sweep`, and so load it.
 
     def in_own_sense(self, objective: Any) -> float:
         """An objective value of the problem, as the model's author would state it."""
