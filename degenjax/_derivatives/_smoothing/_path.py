@@ -84,6 +84,9 @@ class PathNear(Path):
         )
         # Both sides are off by as much, but the smaller shows it with less rounding.
         distance = jnp.where(minus_g > minus_h, off_g, off_h)
+        # No step can remove a rounding error, and the damping of one would stay in the duals.
+        noise = -4 * jnp.finfo(self.form.dtype).eps * jnp.maximum(minus_g, minus_h)
+        distance = jnp.where(jnp.abs(distance) <= noise, 0, distance)
         products = -sum(self.sides(self.rows / self.units.rows)) * distance
         return self.on_products(
             jnp.where(self.is_relaxed, products, -1), super().values(x, rows, tau)
