@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -11,6 +12,8 @@ QUICK_COMPILE = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_tiled_emitter",
 )
 
 
@@ -34,6 +37,8 @@ if "XLA_FLAGS" not in os.environ:  # Workers inherit the result.
     )
     os.environ["XLA_FLAGS"] = " ".join(usable)
 jax.config.update("jax_enable_x64", True)
+# What JAX traces stays alive, so frequent searches for cycles would find little.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")
@@ -56,3 +61,7 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_report_header():
+    return f"jax {jax.__version__}"
