@@ -63,6 +63,8 @@ def dependence(program: Program, marked: Sequence[bool]) -> list[bool]:
         return [not is_literal(atom) and atom in reached for atom in atoms]
 
     for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "integer_pow" and eqn.params["y"] == 0:
+            continue  # JAX 0.10.0 leaves x⁰ in the second derivative of a square.
         inputs, body = marks(eqn.invars), called_program(eqn)
         outputs = dependence(body, inputs) if body else [any(inputs)] * len(eqn.outvars)
         reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)

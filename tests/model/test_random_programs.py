@@ -63,7 +63,9 @@ def test_a_long_loop_over_scalars():
     random = np.random.default_rng(0)
     looped, at_once = scalar_loop(random)
     vectorized = StandardForm.of(dj.Problem(None, ineq=looped), np.zeros(N)).traced._ineq
-    assert len(vectorized.eqns) < 600
+    # In JAX 0.10.0, the loop's own `stack` takes an operation for each value.
+    stacking = len(jax.make_jaxpr(jnp.stack)([0.0] * vectorized.out_avals[0].size).eqns)
+    assert len(vectorized.eqns) - stacking < 599
     assert_true_derivatives(
         lambda x, p: x @ p, lambda x, p: at_once(x), random, lambda x, p: looped(x)
     )
